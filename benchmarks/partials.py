@@ -8,7 +8,7 @@ import torch
 
 from benchmarks.command import corpora, measure
 from timbre_torch import audio
-from timbre_torch.data import scenes
+from timbre_torch.synthetic import scenes
 from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.models import (
     AdditiveSynthesizer,

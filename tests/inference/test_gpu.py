@@ -39,8 +39,8 @@ def test_the_fused_kernels_compile_for_sm_80(kind, block):
     triton = pytest.importorskip("triton")
     from triton.backends.compiler import GPUTarget
 
-    from timbre_torch.inference.hmm import fused as hmm_fused
-    from timbre_torch.inference.segmental import fused as segmental_fused
+    from timbre_torch.kernels.cuda import hmm as hmm_fused
+    from timbre_torch.kernels.cuda import segmental as segmental_fused
 
     types = dict.fromkeys(["lengths", "path", "choices", "chosen"], "*i64")
     types |= dict.fromkeys(["score", "counts", "entering", "leaving"], "*fp64")

@@ -7,7 +7,7 @@ import torch
 
 from tests.signals import padded, tone
 from timbre_torch import InputError, audio
-from timbre_torch.data import scenes
+from timbre_torch.synthetic import scenes
 from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.features.formants import formant_peaks
 from timbre_torch.models import AdditiveSynthesizer, GreedyTracker, PartialTracker, track_partials

@@ -32,7 +32,7 @@ def run(arguments: list[str]) -> None:
 def _synthesise(options: argparse.Namespace) -> None:
     from timbre_torch import audio, limits
     from timbre_torch.data import read_sdif
-    from timbre_torch.data.partials_table import read_csv
+    from timbre_torch.formats.partials_table import read_csv
     from timbre_torch.models import AdditiveSynthesizer
     from timbre_torch.progress import warn
 

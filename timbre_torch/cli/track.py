@@ -53,7 +53,7 @@ def run(arguments: list[str]) -> None:
 def _track(options: argparse.Namespace) -> None:
     from timbre_torch import audio
     from timbre_torch.data import write_sdif
-    from timbre_torch.data.partials_table import write_csv
+    from timbre_torch.formats.partials_table import write_csv
     from timbre_torch.features.peaks import HOP_SECONDS
     from timbre_torch.models import (
         AdditiveSynthesizer,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from timbre_torch.data.names import parse_dynamic, parse_pitch
 from timbre_torch.data.note import Note
-from timbre_torch.data.table import read_table
+from timbre_torch.formats.table import read_table
 from timbre_torch.errors import InputError
 
 __all__: list[str] = []

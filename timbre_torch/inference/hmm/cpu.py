@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from timbre_torch.compiled.jit import run_jobs
-from timbre_torch.compiled.vector import EXP_CUTOFF, VECTOR_BYTES
-from timbre_torch.inference.hmm import kernels, lockstep
+from timbre_torch.kernels.cpu.jit import run_jobs
+from timbre_torch.kernels.cpu.vector import EXP_CUTOFF, VECTOR_BYTES
+from timbre_torch.kernels.cpu import hmm as kernels
+from timbre_torch.kernels.cpu import hmm_lockstep as lockstep
 from timbre_torch.inference.hmm.chain import Chain
 
 __all__: list[str] = []

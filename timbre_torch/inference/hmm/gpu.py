@@ -54,7 +54,7 @@ def _backtrace(chain: Chain, predicted: Tensor) -> Tensor:
 def _launch(
     name: str, chain: Chain, tensors: tuple[Tensor, ...], *flags: int, **fixed: Any
 ) -> None:
-    from timbre_torch.inference.hmm import fused
+    from timbre_torch.kernels.cuda import hmm as fused
 
     groups, sequences, time, states = chain.emissions.shape
     sizes, block = (sequences, chain.transition.shape[1], time, states), trial.block(states)

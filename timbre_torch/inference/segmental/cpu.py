@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from timbre_torch.compiled.jit import run_jobs
-from timbre_torch.inference.segmental import kernels
+from timbre_torch.kernels.cpu.jit import run_jobs
+from timbre_torch.kernels.cpu import segmental as kernels
 from timbre_torch.inference.segmental.lattice import Lattice
 from timbre_torch.inference.segmental.plain import Expectations
 

@@ -55,7 +55,7 @@ def _backtrace(
 def _launch(
     name: str, lattice: Lattice, durations: list[int], results: tuple[Tensor, ...], **fixed: Any
 ) -> None:
-    from timbre_torch.inference.segmental import fused
+    from timbre_torch.kernels.cuda import segmental as fused
 
     (batch, time, states), scored = lattice.emissions.shape, lattice.segments.shape[3]
     numbers, block = {value - 1: n for n, value in enumerate(durations)}, trial.block(states)

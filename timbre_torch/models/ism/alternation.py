@@ -3,8 +3,8 @@
 import numpy as np
 from numpy import inf
 
-from timbre_torch.compiled import vector as v
-from timbre_torch.compiled.jit import helper, kernel
+from timbre_torch.kernels.cpu import vector as v
+from timbre_torch.kernels.cpu.jit import helper, kernel
 from timbre_torch.models.ism.transitions import (
     Array,
     solve_in_place,

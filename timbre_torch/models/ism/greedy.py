@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import inf
 
-from timbre_torch.compiled.jit import helper, kernel, lean_kernel
+from timbre_torch.kernels.cpu.jit import helper, kernel, lean_kernel
 from timbre_torch.models.ism.transitions import (
     Array,
     solve_in_place,

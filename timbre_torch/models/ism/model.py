@@ -108,7 +108,7 @@ class InterpolatingStateModel(nn.Module):
             max_nodes: The most nodes.
             max_transition: The longest transition, in frames, that the refinement makes.
         """
-        from timbre_torch.compiled.jit import run_jobs
+        from timbre_torch.kernels.cpu.jit import run_jobs
         from timbre_torch.models.ism.search import Search
 
         if num_states is None and target_rms is None:

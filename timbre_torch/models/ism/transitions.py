@@ -6,7 +6,7 @@ no frame sees, lets the final frame be one too. Errors leave out the frames' own
 
 import numpy as np
 
-from timbre_torch.compiled.jit import helper
+from timbre_torch.kernels.cpu.jit import helper
 
 __all__: list[str] = []
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from timbre_torch.compiled.jit import helper, kernel
+from timbre_torch.kernels.cpu.jit import helper, kernel
 from timbre_torch.models.partials import gating
 from timbre_torch.models.partials.criterion import Criterion, Rules
 from timbre_torch.models.partials.gating import EARLIEST, MIDDLE, SPURIOUS, TRACK, Array, Triples

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from timbre_torch.compiled.jit import helper, lean_kernel
+from timbre_torch.kernels.cpu.jit import helper, lean_kernel
 
 __all__: list[str] = []
 

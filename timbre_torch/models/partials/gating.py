@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from timbre_torch.compiled.jit import helper, lean_kernel
+from timbre_torch.kernels.cpu.jit import helper, lean_kernel
 from timbre_torch.models.partials.criterion import Criterion, Rules
 
 __all__: list[str] = []

@@ -5,7 +5,7 @@ Links are (time, width): the place in the next frame to which a peak leads, or -
 
 import numpy as np
 
-from timbre_torch.compiled.jit import kernel
+from timbre_torch.kernels.cpu.jit import kernel
 
 __all__: list[str] = []
 

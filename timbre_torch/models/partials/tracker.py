@@ -168,7 +168,7 @@ class PartialTracker(GreedyTracker):
 
     def _votes(self, hz: np.ndarray, amplitude: np.ndarray, peaks: Peaks) -> np.ndarray:
         """(windows, steps, peaks): where each window's tracks lead."""
-        from timbre_torch.compiled.jit import run_jobs
+        from timbre_torch.kernels.cpu.jit import run_jobs
         from timbre_torch.models.partials.beam import vote
 
         (criterion, rules), frames = self._problem(peaks), self.num_frames

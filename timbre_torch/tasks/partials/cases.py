@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch import audio
-from timbre_torch.data import scenes
+from timbre_torch.synthetic import scenes
 from timbre_torch.data.collection import read_collection
 from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.features.formants import formant_peaks

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from timbre_torch import processes
-from timbre_torch.data import scenes
+from timbre_torch.synthetic import scenes
 from timbre_torch.data.analysis import read_note
 from timbre_torch.data.cache import Features
 from timbre_torch.errors import require

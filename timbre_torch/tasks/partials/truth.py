@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.data.scenes import Scene
+from timbre_torch.synthetic.scenes import Scene
 from timbre_torch.features import Peaks
 from timbre_torch.features.peaks import HOP_SECONDS
 from timbre_torch.models import Partials

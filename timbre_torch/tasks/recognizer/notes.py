@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from timbre_torch.data import impostors
+from timbre_torch.synthetic import impostors
 from timbre_torch.data.cache import Features
 from timbre_torch.data.workers import spread
 from timbre_torch.features import Profile

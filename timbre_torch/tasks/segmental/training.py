@@ -10,8 +10,9 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
 from timbre_torch import processes
-from timbre_torch.data import sketches
+from timbre_torch.synthetic import sketches
 from timbre_torch.data.cache import FeatureCache, Features
+from timbre_torch.data.collection import read_collection
 from timbre_torch.data.corpus import Source
 from timbre_torch.errors import require
 from timbre_torch.features import Contours, Frames
@@ -72,7 +73,9 @@ class SegmentalTask(Task):
         if not self.synthetic:
             return source
         cache = FeatureCache(source.cache_dir)
-        root = processes.once(lambda: sketches.write_sketches(cache.writable_folder(), source.seed))
+        violin = {note.midi or 0: note.path for note in read_collection(None, ["violin"])}
+        parent = cache.writable_folder()
+        root = processes.once(lambda: sketches.write_sketches(parent, violin, source.seed))
         return source._replace(root=str(root))
 
     def extractor(self) -> Curves:

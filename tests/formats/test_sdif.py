@@ -8,7 +8,7 @@ import torch
 
 from timbre_torch import InputError
 from timbre_torch.data import read_sdif, write_sdif
-from timbre_torch.data.partials_table import read_csv, write_csv
+from timbre_torch.formats.partials_table import read_csv, write_csv
 from timbre_torch.models import Partials
 
 HEADER = b"SDIF" + struct.pack(">III", 8, 3, 1)

@@ -4,7 +4,7 @@ A sketch is four beats at 60 bpm. Each beat slides up or down, with a crescendo,
 a sforzando. It is a demo note, bent and shaped with a player's irregularity.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,6 @@ import numpy as np
 import torch
 
 from timbre_torch import audio
-from timbre_torch.data.collection import read_collection
 from timbre_torch.files import write_atomically
 
 __all__: list[str] = []
@@ -35,12 +34,15 @@ class Beat(NamedTuple):
     semitones: int
 
 
-def write_sketches(parent: Path, seed: int) -> Path:
-    """A collection under `parent` of the beats, cut at the metronome. It is made only once."""
+def write_sketches(parent: Path, violin: Mapping[int, Path], seed: int) -> Path:
+    """A collection under `parent` of the beats, cut at the metronome. It is made only once.
+
+    `violin` holds the recordings to bend, by MIDI pitch.
+    """
     folder = parent / f"sketches-{_VERSION}-{seed}"
     if not (manifest := folder / "manifest.csv").exists():
         lines = ["path,instrument,midi"]
-        for number, (waveform, beats) in enumerate(sketches(seed), 1):
+        for number, (waveform, beats) in enumerate(sketches(violin, seed), 1):
             for index, (beat, part) in enumerate(zip(beats, waveform.split(_RATE), strict=True), 1):
                 name = f"synthetic-{number:02}-{index}.wav"
                 audio.write(folder / name, part, _RATE)
@@ -49,10 +51,10 @@ def write_sketches(parent: Path, seed: int) -> Path:
     return folder
 
 
-def sketches(seed: int) -> Iterator[tuple[torch.Tensor, list[Beat]]]:
+def sketches(violin: Mapping[int, Path], seed: int) -> Iterator[tuple[torch.Tensor, list[Beat]]]:
     """Each sketch's waveform (samples,) at 44.1 kHz, and its score."""
     random = np.random.default_rng(seed)
-    notes = {note.midi or 0: _sustain(note.path) for note in read_collection(None, ["violin"])}
+    notes = {midi: _sustain(path) for midi, path in violin.items()}
     for _ in range(_NUM_SKETCHES):
         beats = [_compose(random) for _ in range(_BEATS)]
         onsets = (

@@ -7,7 +7,7 @@ duration that a segment of each age would have if it ended now, or -1.
 import triton
 import triton.language as tl
 
-from timbre_torch.compiled.tiles import IMPOSSIBLE, combine, faulty
+from timbre_torch.kernels.cuda.tiles import IMPOSSIBLE, combine, faulty
 
 __all__: list[str] = []
 

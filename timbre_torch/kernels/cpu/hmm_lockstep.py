@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import inf, nan
 
-from timbre_torch.compiled import vector as v
-from timbre_torch.compiled.jit import helper, lean_kernel
-from timbre_torch.inference.hmm.kernels import fold
+from timbre_torch.kernels.cpu import vector as v
+from timbre_torch.kernels.cpu.jit import helper, lean_kernel
+from timbre_torch.kernels.cpu.hmm import fold
 
 __all__: list[str] = []
 

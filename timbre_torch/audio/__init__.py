@@ -10,7 +10,7 @@ import soundfile
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.decoding import decode, mix_to_mono
+from timbre_torch.audio.decoding import decode, mix_to_mono
 from timbre_torch.errors import InputError, require
 from timbre_torch.files import PathLike, write_atomically
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from timbre_torch.data.table import read_table
+from timbre_torch.formats.table import read_table
 from timbre_torch.errors import InputError
 from timbre_torch.files import write_atomically
 from timbre_torch.models import Partials

@@ -6,7 +6,7 @@ Tensors are contiguous, and laid out as in a `Chain`. The transitions stay in re
 import triton
 import triton.language as tl
 
-from timbre_torch.compiled.tiles import IMPOSSIBLE, combine, faulty, peak, shares
+from timbre_torch.kernels.cuda.tiles import IMPOSSIBLE, combine, faulty, peak, shares
 
 __all__: list[str] = []
 
