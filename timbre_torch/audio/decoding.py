@@ -15,7 +15,7 @@ from timbre_torch.progress import warn
 
 __all__: list[str] = []
 
-_BLOCK_SAMPLES = 1 << 16
+BLOCK_SAMPLES = 1 << 16
 _LOWEST_RATE, _HIGHEST_RATE = 1000, 768_000
 _UNSET_BYTES, _UNSET_FRAMES = 0x7F00_0000, 1 << 40  # a length from here up stands for "not known"
 
@@ -92,8 +92,8 @@ def _read(source: BinaryIO) -> _Reading:
         if file.frames < _UNSET_FRAMES and not guessed:
             limits.SECONDS.check(file.frames / rate, "it")
         blocks: list[np.ndarray] = []
-        while len(block := file.read(_BLOCK_SAMPLES, dtype="float32", always_2d=True)):
-            limits.SECONDS.check((len(blocks) * _BLOCK_SAMPLES + len(block)) / rate, "it")
+        while len(block := file.read(BLOCK_SAMPLES, dtype="float32", always_2d=True)):
+            limits.SECONDS.check((len(blocks) * BLOCK_SAMPLES + len(block)) / rate, "it")
             blocks.append(block)
         sizes = re.search(r"(?:data|SSND) : (\d+) \(should be (\d+)\)", file.extra_info)
         cut_short = bool(sizes and int(sizes[2]) + 64 < int(sizes[1]) < _UNSET_BYTES)

@@ -1,0 +1,80 @@
+"""Changing a waveform's sample rate."""
+
+import functools
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from timbre_torch.audio.precision import filter_exactly
+from timbre_torch.errors import require
+
+__all__ = ["resample"]
+
+_MAX_TAPS = 1_000_000  # of the polyphase filter, which has about `up * down`
+_SINC = {"lowpass_filter_width": 64, "rolloff": 0.95, "beta": 10.0}
+
+
+def resample(waveform: Tensor, from_rate: int, to_rate: int) -> Tensor:
+    """Change the sample rate of waveforms, on their device and with gradients.
+
+    The response is flat to 0.9 of the lower Nyquist frequency and 90 dB down beyond that Nyquist.
+
+    Args:
+        waveform: (..., samples).
+        from_rate: Its rate in Hz.
+        to_rate: The rate wanted, in Hz.
+
+    Returns:
+        (..., ceil(samples * to_rate / from_rate)); `waveform` itself if the rates are equal.
+
+    >>> resample(torch.zeros(2, 44100), 44100, 16000).shape
+    torch.Size([2, 16000])
+    """
+    for rate in (from_rate, to_rate):
+        require(rate > 0 and rate == int(rate), f"sample rate {rate} is not a positive integer")
+    if from_rate == to_rate or waveform.numel() == 0:
+        return waveform
+    require(waveform.is_floating_point(), f"waveform must be a float tensor, not {waveform.dtype}")
+    common = math.gcd(int(from_rate), int(to_rate))
+    down, up = int(from_rate) // common, int(to_rate) // common
+    if down * up > _MAX_TAPS:
+        resampled = _by_fft(waveform, down, up)
+    else:
+        resampled = filter_exactly(lambda signal: _by_polyphase(signal, down, up), waveform)
+    return resampled[..., : math.ceil(waveform.shape[-1] * up / down)]
+
+
+def _by_polyphase(waveform: Tensor, down: int, up: int) -> Tensor:
+    """Resample by `up / down`, with some samples too many.
+
+    torchaudio applies the same filter, but finds the length in float32 and so can drop a sample.
+    """
+    kernel, reach = _polyphase_filter(down, up, waveform.dtype, waveform.device)
+    rows = F.pad(waveform.reshape(-1, 1, waveform.shape[-1]), (reach, reach + down))
+    return F.conv1d(rows, kernel, stride=down).mT.reshape(*waveform.shape[:-1], -1)
+
+
+@functools.lru_cache(maxsize=16)
+@torch.inference_mode(False)  # the cached filter must serve autograd too
+def _polyphase_filter(
+    down: int, up: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, int]:
+    """torchaudio's windowed sinc (up, 1, taps), and the samples that it reaches to each side."""
+    from torchaudio.transforms import Resample  # slow to import
+
+    with torch.device("cpu"):
+        design = Resample(down, up, "sinc_interp_kaiser", dtype=torch.float64, **_SINC)
+    return design.kernel.to(device, dtype), design.width
+
+
+def _by_fft(waveform: Tensor, down: int, up: int) -> Tensor:
+    """As `_by_polyphase`, in memory that does not grow with `up * down`."""
+    margin = 256 * math.ceil(down / up)  # keeps the end from ringing into the start
+    periods = math.ceil((waveform.shape[-1] + margin) / down)
+    bins = periods * min(down, up) // 2 + 1
+    spectrum = torch.fft.rfft(waveform, periods * down, norm="forward")[..., :bins]
+    ramp = torch.linspace(10, 0, bins, dtype=waveform.dtype, device=waveform.device).clamp(max=1)
+    spectrum = spectrum * torch.sin(ramp * math.pi / 2) ** 2
+    return torch.fft.irfft(spectrum, periods * up, norm="forward")

@@ -1,0 +1,99 @@
+"""Reading and writing sound files."""
+
+import io
+from pathlib import Path
+
+import soundfile
+import torch
+from torch import Tensor
+
+from timbre_torch.audio.decoding import BLOCK_SAMPLES, decode, mix_to_mono
+from timbre_torch.audio.resampling import resample
+from timbre_torch.audio.trimming import mono_samples
+from timbre_torch.errors import InputError, require
+from timbre_torch.files import PathLike, write_atomically
+
+__all__ = ["read", "write"]
+
+# Extension -> libsndfile's container and sample format.
+_FORMATS = {
+    "wav": ("WAV", "PCM_16"),
+    "aif": ("AIFF", "PCM_16"),
+    "aiff": ("AIFF", "PCM_16"),
+    "flac": ("FLAC", "PCM_16"),
+    "ogg": ("OGG", "VORBIS"),
+    "mp3": ("MP3", "MPEG_LAYER_III"),
+}
+_MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
+
+
+def read(path: PathLike, sample_rate: int | None = None) -> tuple[Tensor, int]:
+    """Read a WAV, AIFF, FLAC, Ogg or MP3 file as mono, whatever its extension.
+
+    Channels are averaged, with dead ones left out and inverted ones turned over. Level and DC
+    offset stay as they are.
+
+    Args:
+        path: The file.
+        sample_rate: The rate in Hz to resample to. The default is the file's own.
+
+    Returns:
+        The float32 waveform (samples,) on the CPU, with full scale at 1; and its rate in Hz.
+
+    >>> from importlib.resources import files
+    >>> waveform, rate = read(files("timbre_torch") / "data/demo/flute/flute_B4.flac", 16000)
+    >>> waveform.ndim, rate
+    (1, 16000)
+    """
+    path = Path(path).expanduser()
+    try:
+        channels, file_rate = decode(path)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:  # ours, or a name that this system's locale cannot spell
+        raise InputError(f"cannot read {path}: {error}") from error
+    rate = file_rate if sample_rate is None else sample_rate
+    return resample(torch.from_numpy(mix_to_mono(channels)), file_rate, rate), rate
+
+
+def write(path: PathLike, waveform: Tensor, sample_rate: int) -> None:
+    """Write a mono sound file atomically, making its folder if need be.
+
+    Args:
+        path: Its extension names the format: wav, aif, aiff or flac, with 16 bits; ogg or mp3.
+        waveform: (samples,), on any device. Samples beyond full scale (1.0) are clipped.
+        sample_rate: In Hz, up to 192000.
+
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write(f"{folder}/loud.flac", torch.tensor([0.5, -3.0]), 8000)
+    ...     read(f"{folder}/loud.flac")
+    (tensor([ 0.5000, -1.0000]), 8000)
+    """
+    path = Path(path).expanduser()
+    try:
+        content = encode(waveform, sample_rate, path.suffix.removeprefix("."))
+    except InputError as error:
+        raise InputError(f"cannot write {path}: {error}") from error
+    write_atomically(path, content)
+
+
+def encode(waveform: Tensor, sample_rate: int, format: str) -> bytes:
+    """The bytes of a sound file of `waveform` (samples,); `format` is an extension, as "wav".
+
+    MP3 knows only a few rates, so any other is resampled to the next one up, or to 48 kHz.
+    """
+    require(format.lower() in _FORMATS, f"unknown format '{format}': use {', '.join(_FORMATS)}")
+    waveform = torch.from_numpy(mono_samples(waveform))
+    require(len(waveform), "the waveform holds no samples")
+    require(0 < sample_rate <= 192_000, f"the sample rate {sample_rate} is not 1 to 192000 Hz")
+    container, subtype = _FORMATS[format.lower()]
+    if container == "MP3":
+        mp3_rate = next((rate for rate in _MP3_RATES if rate >= sample_rate), _MP3_RATES[-1])
+        waveform, sample_rate = resample(waveform, sample_rate, mp3_rate), mp3_rate
+    buffer = io.BytesIO()
+    with soundfile.SoundFile(buffer, "w", sample_rate, 1, subtype, format=container) as file:
+        # The Vorbis encoder puts each write on the stack, which a long one overflows.
+        for block in waveform.clamp(-1, 1).split(BLOCK_SAMPLES):
+            file.write(block.numpy())
+    return buffer.getvalue()
