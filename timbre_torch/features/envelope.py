@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.errors import unknown_name
+from timbre_torch.features import safe
 from timbre_torch.features.harmonic import Harmonics
 
 __all__ = ["PartialEnvelopes", "partial_envelopes", "relative_level", "release_frames"]
@@ -14,7 +15,7 @@ EXCITATIONS = ("auto", "sustained", "impulsive")
 
 
 class PartialEnvelopes(NamedTuple):
-    """Notes as the source-filter model sees them. Levels are relative to the loudest frame."""
+    """The source-filter model's input, from `partial_envelopes`. 0 dB is the loudest frame."""
 
     partials_db: Tensor
     """(batch, time, partials); NaN where a partial is missing."""
@@ -23,7 +24,7 @@ class PartialEnvelopes(NamedTuple):
     release: Tensor
     """(batch, time): false in the attack and true in the release."""
     f0_hz: Tensor
-    """(batch,)"""
+    """(batch,): the mean pitch, weighted by energy."""
     peak_db: Tensor
     """(batch,): the loudest frame, against a full-scale sinusoid."""
     lengths: Tensor
@@ -31,46 +32,69 @@ class PartialEnvelopes(NamedTuple):
 
 
 def partial_envelopes(partials: Harmonics, *, excitation: str = "auto") -> PartialEnvelopes:
-    """Normalise and partition measured partials. `excitation` is as for `release_frames`."""
+    """Put partials in dB against their note's loudest frame, and find the attack and release.
+
+    Gradients reach `partials` from the levels and the pitch, with `audible` and the release held.
+
+    Args:
+        partials: From `harmonics`, with or without a batch.
+        excitation: "auto", "sustained" or "impulsive", as for `release_frames`.
+
+    Returns:
+        `PartialEnvelopes`. A silent note's pitch is NaN, and its levels are -inf.
+
+    >>> from timbre_torch.features import harmonics
+    >>> tone = 0.1 * torch.sin(2 * torch.pi * 220 * torch.arange(8000) / 16000)
+    >>> partial_envelopes(harmonics(tone, 16000, 220.0)).peak_db.round()
+    tensor(-20.)
+    """
     level_db = relative_level(partials.amplitude, partials.lengths)
     weight = 10 ** (level_db / 10)
-    peak_db = 20 * partials.amplitude.norm(dim=-1).where(weight > 0, 0).amax(-1).log10()
-    partials_db = 20 * partials.amplitude.log10() - peak_db[..., None, None]
-    return PartialEnvelopes(
-        partials_db.where(partials.audible, torch.nan),
-        level_db,
-        release_frames(level_db, excitation=excitation),
-        (partials.f0_hz.where(weight > 0, 0) * weight).sum(-1) / weight.sum(-1),
-        peak_db,
-        partials.lengths,
-    )
+    sounding = weight > 0
+    peak = partials.amplitude.where(sounding[..., None], 0).norm(dim=-1).amax(-1)
+    peak_db = 20 * safe.log10(peak)
+    partials_db = 20 * safe.log10(partials.amplitude) - peak_db[..., None, None]
+    partials_db = partials_db.where(partials.audible, torch.nan)
+    release = release_frames(level_db, excitation=excitation)
+    f0_hz = safe.divide((partials.f0_hz.where(sounding, 0) * weight).sum(-1), weight.sum(-1))
+    return PartialEnvelopes(partials_db, level_db, release, f0_hz, peak_db, partials.lengths)
 
 
 def relative_level(amplitude: Tensor, lengths: Tensor | None = None) -> Tensor:
-    """The energy of each frame's partials over that of the note's loudest frame, in dB.
+    """Measure the energy of each frame's partials against the note's loudest frame; with gradients.
 
-    `amplitude` (..., time, partials) -> (..., time); -inf in silence and past `lengths` (...).
+    Args:
+        amplitude: (..., time, partials), linear.
+        lengths: (...) frames. The default is all of them.
+
+    Returns:
+        (..., time) in dB, up to 0; -inf in silence and in padding.
 
     >>> relative_level(torch.tensor([[0.1], [1.0]])).round()
     tensor([-20.,   0.])
     """
     if lengths is not None:
         time = torch.arange(amplitude.shape[-2], device=amplitude.device)
-        amplitude = amplitude.where((time < lengths[..., None])[..., None], 0)
+        amplitude = amplitude.where((time < lengths.to(time.device)[..., None])[..., None], 0)
     energy = amplitude.square().sum(-1)
-    sounding = energy > 0
-    peak = energy.amax(-1, keepdim=True)
-    ratio = energy.where(sounding, 1) / peak.where(peak > 0, 1)
-    return (10 * ratio.log10()).where(sounding, -torch.inf)
+    ratio = safe.divide(energy, energy.amax(-1, keepdim=True))
+    return (10 * safe.log10(ratio)).where(energy > 0, -torch.inf)
 
 
 def release_frames(
     level_db: Tensor, *, excitation: str = "auto", sustain_db: float = -6.0
 ) -> Tensor:
-    """Which frames (..., time) of a relative level (..., time) belong to the release.
+    """Cut each note into its attack and its release.
 
-    A "sustained" note is cut halfway between the first and last frames above `sustain_db`, and an
-    "impulsive" (struck or plucked) one at its peak. "auto" decides for each note.
+    Args:
+        level_db: (..., time), from `relative_level`.
+        excitation: A "sustained" note is cut halfway between the first and last frames above
+            `sustain_db`, and an "impulsive" (struck or plucked) one at its peak. "auto" decides
+            for each note.
+        sustain_db: The relative level from which a note counts as held.
+
+    Returns:
+        (..., time): false in the attack and true in the release.
 
     >>> release_frames(torch.tensor([-20.0, 0, -1, -2, -1, -20]), excitation="sustained")
     tensor([False, False, False,  True,  True,  True])

@@ -24,6 +24,7 @@ def formant_peaks(waveform: Tensor, sample_rate: int) -> Peaks:
     frames = centred_frames(speech, size, hop) * torch.hann_window(size)
     lags = torch.fft.irfft(torch.fft.rfft(frames, 2 * size).abs().square())[:, : _ORDER + 1]
     lags[:, 0] = lags[:, 0] * (1 + 1e-6) + 1e-20
+    # The predictor solves the Yule-Walker equations, and its poles are its companion's eigenvalues.
     steps = torch.arange(_ORDER)
     weights = torch.linalg.solve(lags[:, (steps[:, None] - steps).abs()], lags[:, 1:])
     companion = torch.diag_embed(weights.new_ones(len(weights), _ORDER - 1), -1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any, Self, TypeVar
 
 import torch
 import torch.nn.functional as F
@@ -9,13 +10,15 @@ from torch import Tensor
 
 from timbre_torch.audio import resample
 from timbre_torch.errors import require
+from timbre_torch.features import safe
 
 __all__: list[str] = []
 
 # Frames are transformed in chunks, so that memory does not grow with the sound. The CPU's
 # chunks fit its cache; a GPU needs large ones to hide its kernel launches.
-_CHUNK_SAMPLES = {"cpu": 1 << 19}
-_DEVICE_CHUNK_SAMPLES = 1 << 25
+_CPU_CHUNK_SAMPLES, _DEVICE_CHUNK_SAMPLES = 1 << 19, 1 << 25
+
+Result = TypeVar("Result", bound=tuple)
 
 
 def length_mask(lengths: Tensor, size: int) -> Tensor:
@@ -23,8 +26,25 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
     return torch.arange(size, device=lengths.device) < lengths[:, None]
 
 
+def checked_batch(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
+    """Check shapes, and give a waveform a batch, at least float32, and lengths on its device."""
+    require(
+        waveform.ndim in (1, 2) and waveform.is_floating_point() and waveform.numel() > 0,
+        "waveform must be a float tensor (samples,) or (batch, samples) with some samples, "
+        f"not {waveform.dtype} {tuple(waveform.shape)}",
+    )
+    batch = torch.atleast_2d(waveform).to(torch.promote_types(waveform.dtype, torch.float32))
+    count, size = batch.shape
+    if lengths is None:
+        return batch, torch.full((count,), size, device=batch.device)
+    lengths = torch.as_tensor(lengths, device=batch.device)
+    fitting = lengths.shape == (count,) and ((lengths >= 1) & (lengths <= size)).all()
+    require(fitting, f"lengths must be {count} numbers from 1 to {size}")
+    return batch, lengths
+
+
 def as_batch(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-    """Check a waveform (samples,) or (batch, samples); give it a batch and zero its padding."""
+    """`checked_batch`, with zeros as padding and finite samples."""
     batch, counts = checked_batch(waveform, lengths)
     if lengths is not None and (counts < batch.shape[1]).any():
         batch = batch.where(length_mask(counts, batch.shape[1]), 0)
@@ -39,28 +59,19 @@ def resampled_batch(
     batch, lengths = as_batch(waveform, lengths)
     if rate == sample_rate:
         return batch, lengths
-    batch, lengths = resample(batch, sample_rate, rate), (lengths * rate - 1) // sample_rate + 1
-    return batch * length_mask(lengths, batch.shape[1]), lengths
+    batch = resample(batch, sample_rate, rate)
+    return as_batch(batch, (lengths * rate - 1) // sample_rate + 1)
 
 
-def checked_batch(waveform: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor]:
-    """As `as_batch`, but the samples are not looked at."""
-    require(
-        waveform.ndim in (1, 2) and waveform.is_floating_point() and waveform.numel() > 0,
-        "waveform must be a float tensor (samples,) or (batch, samples) with some samples, "
-        f"not {waveform.dtype} {tuple(waveform.shape)}",
-    )
-    batch = torch.atleast_2d(waveform)
-    size = batch.shape[1]
-    if lengths is None:
-        lengths = torch.full(batch.shape[:1], size, device=batch.device)
-    else:
-        lengths = torch.as_tensor(lengths, device=batch.device)
-        require(
-            lengths.shape == batch.shape[:1] and ((lengths >= 1) & (lengths <= size)).all(),
-            f"lengths must be {len(batch)} numbers from 1 to {size}",
-        )
-    return batch, lengths
+def batched_like(waveform: Tensor, result: Result) -> Result:
+    """The named tuple `result`, without its batch dimension if `waveform` has none."""
+    fields: Any = (field[0] if isinstance(field, Tensor) else field for field in result)
+    return type(result)(*fields) if waveform.ndim == 1 else result
+
+
+def peak_normalised(batch: Tensor) -> Tensor:
+    """Each waveform (batch, samples) with a peak of 1. Silence stays silent."""
+    return safe.divide(batch, batch.abs().amax(1, keepdim=True).clamp_min(1e-30))
 
 
 def hop_samples(hop_seconds: float, sample_rate: int) -> int:
@@ -70,31 +81,60 @@ def hop_samples(hop_seconds: float, sample_rate: int) -> int:
     return hop
 
 
-def frame_counts(lengths: Tensor, hop: int) -> Tensor:
-    """How many frames have their centre inside each waveform."""
-    return (lengths - 1) // hop + 1
-
-
 def centred_frames(waveform: Tensor, size: int, hop: int, *, ahead: int = 0) -> Tensor:
     """A view (batch, time, size + ahead): `size` samples centred on t * hop, and those after."""
     padded = F.pad(waveform, (size // 2, size - size // 2 - 1 + ahead))
     return padded.unfold(-1, size + ahead, hop)
 
 
-def spread_frames(frames: Tensor, weights: Tensor, count: int) -> Tensor:
-    """`count` of each note's `frames` (batch, time, size), spread by `weights` (batch, time)."""
-    total = weights.cumsum(1)
-    shares = (torch.arange(count, device=total.device) + 0.5) / count
-    chosen = torch.searchsorted(total, shares * total[:, -1:])
-    return frames[torch.arange(len(frames), device=total.device)[:, None], chosen]
+class Framing:
+    """A batch from `as_batch`, with a frame centred on every `hop` samples.
+
+    Attributes:
+        counts: (batch,), how many frames have their centre inside each waveform.
+        valid: (batch, time), true for those frames.
+    """
+
+    def __init__(self, batch: Tensor, lengths: Tensor, hop: int) -> None:
+        self.batch, self.hop = batch, hop
+        self.counts = (lengths - 1) // hop + 1
+        self.valid = length_mask(self.counts, (batch.shape[1] - 1) // hop + 1)
+
+    @classmethod
+    def of(cls, waveform: Tensor, rate: int, lengths: Tensor | None, hop_seconds: float) -> Self:
+        """Check the arguments of a public function, and frame its waveform."""
+        return cls(*as_batch(waveform, lengths), hop_samples(hop_seconds, rate))
+
+    def frames(self, size: int, *, ahead: int = 0, rows: Tensor | slice = slice(None)) -> Tensor:
+        """`centred_frames` of the batch, or of some of its `rows`."""
+        return centred_frames(self.batch[rows], size, self.hop, ahead=ahead)
+
+    def spread(self, frames: Tensor, count: int, weights: Tensor | None = None) -> Tensor:
+        """`count` of each sound's `frames` (batch, time, size), spread in proportion to `weights`
+        (batch, time), which are by default the `amplitudes`."""
+        total = (self.amplitudes() if weights is None else weights).cumsum(1)
+        shares = (torch.arange(count, device=total.device) + 0.5) / count
+        chosen = torch.searchsorted(total, shares * total[:, -1:])
+        return frames[torch.arange(len(frames), device=total.device)[:, None], chosen]
+
+    def amplitudes(self) -> Tensor:
+        """(batch, time): the norm of the hop around each frame's centre; 0 in padding."""
+        return self.frames(self.hop).detach().norm(dim=-1) * self.valid
+
+    def chunks(self, wanted: Tensor, frame_size: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """The (batch, time) indices at which `wanted` is true, a chunk at a time."""
+        indices = wanted.nonzero()
+        step = (_CPU_CHUNK_SAMPLES if wanted.is_cpu else _DEVICE_CHUNK_SAMPLES) // frame_size
+        if self.batch.requires_grad and torch.is_grad_enabled():
+            # Autograd keeps every chunk anyway, and would fill a gradient of all frames for each.
+            step = len(indices)
+        for chunk in indices.split(max(1, step)):
+            yield chunk[:, 0], chunk[:, 1]
 
 
-def chunks(wanted: Tensor, frame_size: int) -> Iterator[tuple[Tensor, Tensor]]:
-    """The (batch, time) indices at which `wanted` is true, a chunk at a time."""
-    budget = _CHUNK_SAMPLES.get(wanted.device.type, _DEVICE_CHUNK_SAMPLES)
-    for indices in wanted.nonzero().split(max(1, budget // frame_size)):
-        if len(indices):
-            yield indices[:, 0], indices[:, 1]
+def power_of(spectra: Tensor) -> Tensor:
+    """The squared magnitude of complex `spectra`, without the root that `abs` would take."""
+    return spectra.real.square().addcmul_(spectra.imag, spectra.imag)
 
 
 def fast_size(size: float) -> int:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.errors import require
-from timbre_torch.features.frames import as_batch, hop_samples
+from timbre_torch.features.frames import Framing, as_batch, hop_samples
 from timbre_torch.features.spectral import map_spectra, transform_size
 
 __all__ = ["loudness"]
@@ -19,7 +19,7 @@ _EAR_DB = (-40, -26, -18.5, -14.1, -10.9, -7.8, -4.8, -2.1, -0.2, 0, -1.3, 0.5, 
 _TREBLE_HZ = (5000, 6000, 8000, 10000, 12500, 15000, 20000)
 _TREBLE_DB = (3.7, -2.1, -10.4, -11.7, -10.1, -25.8, -47)
 # The excitation at the threshold of hearing, in dB by Hz.
-_THRESHOLD_DB = {50: 28.2, 80: 19.2, 125: 12.7, 200: 8.1, 315: 5.3, 500: 3.73}
+_THRESHOLD_HZ, _THRESHOLD_DB = (50, 80, 125, 200, 315, 500), (28.2, 19.2, 12.7, 8.1, 5.3, 3.73)
 _FILTER_CAMS = np.arange(1.8, 39, 0.5)  # a Cam is one equivalent rectangular bandwidth
 _BAND_CAMS = np.arange(0.8, 41, 0.25)
 _LEVELS_DB = np.arange(20, 121, 10)  # at which the filters' lower skirts are tabulated
@@ -34,10 +34,20 @@ def loudness(
     window_seconds: float = 0.0464,
     hop_seconds: float = 0.0058,
 ) -> Tensor:
-    """The loudness in sones (batch, time) of `waveform` (batch, samples), or of (samples,).
+    """Estimate the loudness of each frame, as a steady sound heard from the front with both ears.
 
-    A full-scale sinusoid is taken to be `full_scale_db` SPL, heard from the front with both ears.
-    1 kHz at 40 dB SPL is 1 sone. Frame t is centred on t hops from the start; padding is 0.
+    The model is Moore, Glasberg and Baer's. Gradients reach the waveform.
+
+    Args:
+        waveform: (batch, samples), or (samples,) for a result without a batch.
+        sample_rate: In Hz.
+        lengths: (batch,) samples. The default is all of them.
+        full_scale_db: The sound pressure level of a full-scale sinusoid, in dB SPL.
+        window_seconds: The length of the Hann window.
+        hop_seconds: Frame t is centred on t hops from the start.
+
+    Returns:
+        (batch, time) in sones, of which 1 kHz at 40 dB SPL has one; 0 in padding.
 
     >>> tone = 10 ** (-50 / 20) * torch.sin(2 * torch.pi * 1000 * torch.arange(8000) / 16000)
     >>> round(loudness(tone, 16000)[40].item(), 2)
@@ -48,10 +58,11 @@ def loudness(
     require(size >= 16, f"window_seconds={window_seconds} is under 16 samples")
     ear = _Ear(size, sample_rate, batch)
     time = torch.arange(2 * size, device=batch.device).to(batch) / sample_rate
-    tone = 100 * torch.sin(2 * torch.pi * 1000 * time)[None]
-    one_sone = map_spectra(tone, lengths.new_full((1,), 2 * size), size, size, ear, 1).values[0, 1]
-    sones = map_spectra(batch * 10 ** (full_scale_db / 20), lengths, size, hop, ear, 1).values
-    return (sones / one_sone)[0, :, 0] if waveform.ndim == 1 else (sones / one_sone)[..., 0]
+    tone = 100 * torch.sin(2 * torch.pi * 1000 * time)  # 40 dB SPL
+    one_sone = map_spectra(Framing(*as_batch(tone, None), size), size, ear, 1)[0, 1]
+    pressure = Framing(batch * 10 ** (full_scale_db / 20), lengths, hop)
+    sones = map_spectra(pressure, size, ear, 1)[..., 0] / one_sone
+    return sones[0] if waveform.ndim == 1 else sones
 
 
 class _Ear:
@@ -69,16 +80,15 @@ class _Ear:
 
     def __call__(self, spectra: Tensor) -> Tensor:
         bands = spectra @ self.bands
+        # Each band's level picks its filters' shape, between the two nearest tabulated ones.
         level_db = 10 * (bands @ self.widths).clamp(1e2, 1e12).log10()
         shares = (1 - (level_db[:, None] - self.levels_db[:, None]).abs() / 10).clamp_min(0)
         excitation = (shares * bands[:, None]).flatten(1) @ self.filters
-        specific = (
-            self.gain * excitation + self.offset
-        ) ** self.exponent - self.offset**self.exponent
+        compressed = (self.gain * excitation + self.offset) ** self.exponent
+        # Specific loudness falls away under the threshold, and grows faster above 100 dB.
         faint = (2 * excitation / (excitation + self.threshold)).clamp_max(1) ** 1.5
-        specific = (specific * faint).maximum(
-            (excitation.clamp_min(1) / 1.04e6).sqrt() * (excitation > 1e10)
-        )
+        intense = (excitation.clamp_min(1) / 1.04e6).sqrt() * (excitation > 1e10)
+        specific = ((compressed - self.offset**self.exponent) * faint).maximum(intense)
         return specific.sum(1, keepdim=True)
 
 
@@ -89,9 +99,7 @@ def _tables(size: int, sample_rate: int) -> tuple[np.ndarray, ...]:
     ear_db = np.interp(np.log(hz), np.log(_EAR_HZ + _TREBLE_HZ), _EAR_DB + _TREBLE_DB)
     distance = np.abs(21.366 * np.log10(0.004368 * hz[:, None] + 1) - _BAND_CAMS) / 0.25
     bands = 10 ** (ear_db[:, None] / 10) * (1 - distance).clip(0)
-    band_hz, filter_hz = (
-        (10 ** (cams / 21.366) - 1) / 0.004368 for cams in (_BAND_CAMS, _FILTER_CAMS)
-    )
+    band_hz, filter_hz = _cams_to_hz(_BAND_CAMS), _cams_to_hz(_FILTER_CAMS)
 
     def rounded_exponential(centre_hz: np.ndarray, level_db: float) -> np.ndarray:
         slope, slope_1k = (4 * f / (24.673 * (0.004368 * f + 1)) for f in (centre_hz, 1000))
@@ -101,10 +109,10 @@ def _tables(size: int, sample_rate: int) -> tuple[np.ndarray, ...]:
         weights = (1 + reach) * np.exp(-reach)
         return weights * (weights > math.exp(-35))  # which keeps products from being denormal
 
-    filters = np.concatenate(
-        [rounded_exponential(filter_hz, level) for level in _LEVELS_DB.tolist()]
-    )
-    threshold_db = np.interp(
-        np.log(filter_hz), np.log(list(_THRESHOLD_DB)), list(_THRESHOLD_DB.values())
-    )
+    filters = np.concatenate([rounded_exponential(filter_hz, db) for db in _LEVELS_DB.tolist()])
+    threshold_db = np.interp(np.log(filter_hz), np.log(_THRESHOLD_HZ), _THRESHOLD_DB)
     return bands, rounded_exponential(band_hz, 51), filters, 10 ** (threshold_db / 10), _LEVELS_DB
+
+
+def _cams_to_hz(cams: np.ndarray) -> np.ndarray:
+    return (10 ** (cams / 21.366) - 1) / 0.004368

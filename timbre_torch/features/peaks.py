@@ -8,15 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.errors import require
-from timbre_torch.features.frames import (
-    as_batch,
-    centred_frames,
-    chunks,
-    frame_counts,
-    hop_samples,
-    length_mask,
-    spread_frames,
-)
+from timbre_torch.features import safe
+from timbre_torch.features.frames import Framing, batched_like, power_of
 from timbre_torch.features.spectral import transform_size
 
 __all__ = ["Peaks", "spectral_peaks"]
@@ -26,14 +19,16 @@ HOP_SECONDS = 256 / 44100
 _RANGE_DB = 84.0
 _WINDOW_TERMS = (0.35875, 0.48829, 0.14128, 0.01168)
 _WINDOWS_SECONDS = tuple(size / 44100 for size in (1024, 1536, 2048, 3072, 4096, 6144))
-_USUAL = 2
+_USUAL = 2  # of those windows
 _AUDIBLE_HZ = 22050  # above, a file may be empty, which says nothing of its noise
-_PROBES, _HORIZON_SECONDS, _TOLERANCE_DB, _ENOUGH = 16, 0.012, 0.5, 1e-5
+# A window is tried on so many frames, at so many samples within the horizon of their centres.
+_PROBES, _PROBE_SAMPLES, _HORIZON_SECONDS = 16, 64, 0.012
+_TOLERANCE_DB, _LEAST_ERROR = 0.5, 1e-5
 _QUARTILE_TO_MEDIAN = math.log(2) / math.log(4 / 3)  # of the power of noise
 
 
 class Peaks(NamedTuple):
-    """Each frame's peaks by rising frequency, then NaN. Frame t is centred on t hops."""
+    """Each frame's peaks by rising frequency, then NaN, from `spectral_peaks`."""
 
     frequency_hz: Tensor
     """(batch, time, peaks)"""
@@ -42,11 +37,11 @@ class Peaks(NamedTuple):
     phase: Tensor | None = None
     """(batch, time, peaks): of a cosine at the frame's centre, in radians."""
     hop_seconds: float = HOP_SECONDS
+    """Frame t is centred on t hops from the start."""
     window_seconds: Tensor | None = None
-    """(batch,)"""
+    """(batch,): the window that each sound was given."""
 
 
-@torch.no_grad()
 def spectral_peaks(
     waveform: Tensor,
     sample_rate: int,
@@ -57,40 +52,47 @@ def spectral_peaks(
     max_peaks: int = 100,
     min_snr_db: float = 11.0,
 ) -> Peaks:
-    """The strongest peaks of `waveform` (batch, samples), or of (samples,) with no batch.
+    """Find the strongest peaks in each frame's spectrum, under a Blackman-Harris window.
 
-    A peak must stand `min_snr_db` above its frame's noise floor, and clear of the side lobes of
-    the strongest. By default each sound gets the window, from 23 to 139 ms, that suits it.
+    Gradients reach the waveform from frequencies, amplitudes and phases, with the window and each
+    peak's bin held.
+
+    Args:
+        waveform: (batch, samples), or (samples,) for results without a batch.
+        sample_rate: In Hz.
+        lengths: (batch,) samples. The default is all of them.
+        window_seconds: By default each sound gets the window, from 23 to 139 ms, that suits it.
+        hop_seconds: From one frame to the next, rounded to whole samples.
+        max_peaks: The most that a frame keeps.
+        min_snr_db: A peak stands this far above its frame's noise floor, and also clear of the
+            side lobes of the strongest.
+
+    Returns:
+        `Peaks` (batch, time, max_peaks), with NaN in unused places and in padding.
 
     >>> tone = 0.5 * torch.cos(2 * torch.pi * 440 * torch.arange(8000) / 16000)
     >>> peaks = spectral_peaks(tone, 16000, max_peaks=2)
     >>> peaks.frequency_hz[40].round(), peaks.amplitude[40].round(decimals=2)
     (tensor([440.,  nan]), tensor([0.5000,    nan]))
     """
-    batch, lengths = as_batch(waveform, lengths)
+    framing = Framing.of(waveform, sample_rate, lengths, hop_seconds)
+    batch, valid = framing.batch, framing.valid
     require(max_peaks >= 1, f"max_peaks must be at least 1, not {max_peaks}")
-    hop = hop_samples(hop_seconds, sample_rate)
-    valid = length_mask(frame_counts(lengths, hop), (batch.shape[1] - 1) // hop + 1)
     if window_seconds is None:
-        sizes = _best_sizes(batch, sample_rate, hop, max_peaks, min_snr_db)
+        sizes = _best_sizes(framing, sample_rate, max_peaks, min_snr_db)
     else:
-        require(
-            16 <= window_seconds * sample_rate <= 1 << 20,
-            f"window_seconds={window_seconds} is out of range",
-        )
-        sizes = torch.full_like(lengths, transform_size(round(window_seconds * sample_rate)))
+        samples = window_seconds * sample_rate
+        require(16 <= samples <= 1 << 20, f"window_seconds={window_seconds} is out of range")
+        sizes = torch.full_like(framing.counts, transform_size(round(samples)))
     found = batch.new_full((3, *valid.shape, max_peaks), torch.nan)
     for size in sizes.unique().tolist():
-        frames, window = centred_frames(batch, size, hop), _window(size, batch)
-        for row, time in chunks(valid & (sizes == size)[:, None], size):
+        frames, window = framing.frames(size), _window(size, batch)
+        for row, time in framing.chunks(valid & (sizes == size)[:, None], size):
             peaks = _pick(frames[row, time] * window, sample_rate, max_peaks, min_snr_db)
             peaks[0] *= sample_rate / size
             found[:, row, time, : peaks.shape[2]] = peaks
-    seconds = sizes.to(batch) / sample_rate
-    hz, amplitude, phase = found[:, 0] if waveform.ndim == 1 else found
-    return Peaks(
-        hz, amplitude, phase, hop / sample_rate, seconds[0] if waveform.ndim == 1 else seconds
-    )
+    hop, windows = framing.hop / sample_rate, sizes.to(batch) / sample_rate
+    return batched_like(waveform, Peaks(found[0], found[1], found[2], hop, windows))
 
 
 def _window(size: int, like: Tensor) -> Tensor:
@@ -104,55 +106,62 @@ def _window(size: int, like: Tensor) -> Tensor:
 def _pick(frames: Tensor, sample_rate: int, count: int, min_snr_db: float) -> Tensor:
     """Bins, amplitudes and phases (3, frames, peaks) from windowed `frames` (frames, size)."""
     spectra = torch.fft.rfft(frames)
-    power = spectra.real.square().addcmul_(spectra.imag, spectra.imag)
-    audible = min(power.shape[1], _AUDIBLE_HZ * frames.shape[1] // sample_rate + 1)
+    power = power_of(spectra)
+    bins, present = _peak_bins(power.detach(), sample_rate, count, min_snr_db)
+    # The main lobe is nearly Gaussian, so a parabola through its logarithm finds its top.
+    before, level, after = (
+        safe.log(power.gather(1, bins + k).clamp_min(1e-37)) for k in (-1, 0, 1)
+    )
+    offset = safe.parabola_vertex(before, level, after).clamp(-0.5, 0.5)
+    amplitude = ((level + (offset * (after - before) / 4).clamp_max(0.2)) / 2).exp()
+    # Moving the origin of time to the frame's centre turns over every odd bin.
+    phase = safe.angle(spectra.gather(1, bins) * (1 - 2 * (bins % 2)))
+    return torch.stack([bins + offset, amplitude, phase]).where(present, torch.nan)
+
+
+def _peak_bins(power: Tensor, rate: int, count: int, min_snr_db: float) -> tuple[Tensor, Tensor]:
+    """The rising bins (frames, peaks) of the highest maxima, and which places hold one."""
+    num_bins = power.shape[1]
+    audible = min(num_bins, _AUDIBLE_HZ * 2 * (num_bins - 1) // rate + 1)
     sample = power[:, 1 : audible : max(1, audible // 128)]
-    floor = sample.kthvalue(sample.shape[1] // 4 + 1, keepdim=True).values * _QUARTILE_TO_MEDIAN
-    floor = (floor * 10 ** (min_snr_db / 10)).maximum(power.amax(1, True) * 10 ** (-_RANGE_DB / 10))
+    # Not `kthvalue`, which some versions of torch refuse on CUDA in deterministic mode.
+    quietest = sample.topk(sample.shape[1] // 4 + 1, largest=False, sorted=False).values
+    floor = quietest.amax(1, keepdim=True) * _QUARTILE_TO_MEDIAN * 10 ** (min_snr_db / 10)
+    floor = floor.maximum(power.amax(1, keepdim=True) * 10 ** (-_RANGE_DB / 10))
     centre = power[:, 1:-1]
     height = centre * ((centre > power[:, :-2].maximum(floor)) & (centre >= power[:, 2:]))
     # Of two neighbours only one can be a peak, which halves the search.
-    height, index = F.max_pool1d(height, 2, ceil_mode=True, return_indices=True)
+    height, bins = F.max_pool1d(height, 2, ceil_mode=True, return_indices=True)
     height, rank = height.topk(min(count, height.shape[1]), sorted=False)
-    index = (index.gather(1, rank) + 1).where(height > 0, power.shape[1]).sort(1).values
-    present, index = index < power.shape[1], index.clamp_max(power.shape[1] - 2)
-
-    # The main lobe is nearly Gaussian, so a parabola through its logarithm finds its top.
-    before, level, after = (power.gather(1, index + k).clamp_min(1e-37).log() for k in (-1, 0, 1))
-    offset = ((before - after) / (2 * (before + after - 2 * level))).nan_to_num().clamp(-0.5, 0.5)
-    amplitude = ((level + (offset * (after - before) / 4).clamp_max(0.2)) / 2).exp()
-    phase = (spectra.gather(1, index) * (1 - 2 * (index % 2))).angle()
-    return torch.stack([index + offset, amplitude, phase]).where(present, torch.nan)
+    bins = (bins.gather(1, rank) + 1).where(height > 0, num_bins).sort(1).values
+    return bins.clamp_max(num_bins - 2), bins < num_bins
 
 
-def _best_sizes(batch: Tensor, sample_rate: int, hop: int, count: int, min_snr_db: float) -> Tensor:
-    """For each sound (batch,), the longest window of those whose peaks foretell it about best.
+@torch.no_grad()
+def _best_sizes(framing: Framing, sample_rate: int, count: int, min_snr_db: float) -> Tensor:
+    """For each sound (batch,), the longest window of those whose peaks predict it about best.
 
     Too short a window merges partials, and too long a one blurs their movement. Either way,
     steady sinusoids at its peaks stray from the waveform around the frame's centre.
     """
+    batch = framing.batch
     sizes = [max(16, transform_size(round(seconds * sample_rate))) for seconds in _WINDOWS_SECONDS]
-    weights = centred_frames(batch, hop, hop).norm(dim=-1)
-    frames = spread_frames(centred_frames(batch, sizes[-1], hop), weights, _PROBES).flatten(0, 1)
-    time = torch.linspace(-1, 1, 64, device=batch.device) * _HORIZON_SECONDS * sample_rate
-    wanted, taper = (
-        frames[:, sizes[-1] // 2 + time.long()],
-        torch.hann_window(64, dtype=batch.dtype, device=batch.device),
-    )
+    frames = framing.spread(framing.frames(sizes[-1]), _PROBES).flatten(0, 1)
+    seconds = torch.linspace(-1, 1, _PROBE_SAMPLES, device=batch.device) * _HORIZON_SECONDS
+    time = (seconds * sample_rate).long()
+    wanted = frames[:, sizes[-1] // 2 + time]
+    taper = torch.hann_window(_PROBE_SAMPLES, dtype=batch.dtype, device=batch.device)
     errors = []
     for size in sizes:
         middle = frames[:, (sizes[-1] - size) // 2 :][:, :size]
         peaks = _pick(middle * _window(size, batch), sample_rate, count, min_snr_db)
         bins, amplitude, phase = peaks.nan_to_num()[..., None]
-        waves = amplitude * (phase + bins * time.long() * (2 * math.pi / size)).cos()
-        error = (wanted - waves.sum(1)).square() + _ENOUGH * wanted.square()
-        errors.append((error @ taper).clamp_min(1e-30).log10().view(len(batch), -1).mean(1))
+        waves = amplitude * (phase + bins * time * (2 * math.pi / size)).cos()
+        error = ((wanted - waves.sum(1)).square() + _LEAST_ERROR * wanted.square()) * taper
+        errors.append(error.sum(1).clamp_min(1e-30).log10().view(len(batch), -1).mean(1))
     error_db = 10 * torch.stack(errors, 1)
     good = error_db <= error_db.amin(1, keepdim=True) + _TOLERANCE_DB
     # With all equally good, a longer window than the usual one would only blur births.
-    options = torch.tensor(sizes, device=batch.device)
-    return (
-        (options * good)
-        .amax(1)
-        .minimum(options[good.byte().argmax(1).add(1).clamp(_USUAL, len(sizes) - 1)])
-    )
+    options = framing.counts.new_tensor(sizes)
+    longest_allowed = (good.byte().argmax(1) + 1).clamp(_USUAL, len(sizes) - 1)
+    return (options * good).amax(1).minimum(options[longest_allowed])

@@ -7,15 +7,8 @@ import torch
 from torch import Tensor
 
 from timbre_torch.errors import require
-from timbre_torch.features.frames import (
-    as_batch,
-    centred_frames,
-    chunks,
-    fast_size,
-    frame_counts,
-    hop_samples,
-    length_mask,
-)
+from timbre_torch.features import safe
+from timbre_torch.features.frames import Framing, batched_like, fast_size
 
 __all__ = ["PitchTrack", "yin"]
 
@@ -25,7 +18,7 @@ HIGHEST_HZ = 4440.0
 
 
 class PitchTrack(NamedTuple):
-    """Pitch by frame. Frame t is centred on t hops from the start."""
+    """Pitch by frame, from `yin`. Frame t is centred on t hops from the start."""
 
     f0_hz: Tensor
     """(batch, time); NaN in silence and in padding."""
@@ -46,38 +39,50 @@ def yin(
     window_seconds: float | None = None,
     threshold: float = 0.1,
 ) -> PitchTrack:
-    """Track the fundamental frequency of `waveform` (batch, samples) or (samples,).
+    """Track the fundamental frequency, by de Cheveigné and Kawahara's YIN.
 
-    Each frame takes the shortest period whose aperiodicity is under `threshold`, or else the most
-    periodic one. The window defaults to one period of `min_hz`. A waveform without a batch gives
-    results without one. Periods of under eight samples are coarse: resample such sounds upwards.
+    Periods of under eight samples are coarse: resample such sounds upwards. Gradients reach the
+    waveform from the pitch and the aperiodicity, with each frame's whole lag held.
+
+    Args:
+        waveform: (batch, samples), or (samples,) for results without a batch.
+        sample_rate: In Hz.
+        lengths: (batch,) samples. The default is all of them.
+        min_hz: The lowest pitch sought; by default a semitone under A0.
+        max_hz: The highest; by default a semitone over C8.
+        hop_seconds: From one frame to the next, rounded to whole samples.
+        window_seconds: What is compared with its shifted self; by default a period of `min_hz`.
+        threshold: A frame takes the shortest period whose aperiodicity is under this, or else the
+            most periodic one.
+
+    Returns:
+        A `PitchTrack` (batch, time).
 
     >>> tone = torch.sin(2 * torch.pi * 220 * torch.arange(8000) / 16000)
     >>> round(yin(tone, 16000).f0_hz.median().item())
     220
     """
-    batch, lengths = as_batch(waveform, lengths)
+    framing = Framing.of(waveform, sample_rate, lengths, hop_seconds)
     require(
         0 < min_hz < min(max_hz, sample_rate / 2),
         f"min_hz={min_hz} must be positive, and under max_hz={max_hz} and half the sample rate",
     )
-    hop = hop_samples(hop_seconds, sample_rate)
     min_lag, max_lag = lag_range(sample_rate, min_hz, max_hz)
     window = max_lag if window_seconds is None else round(window_seconds * sample_rate)
     require(window >= 2, f"window_seconds={window_seconds} is under two samples")
 
-    frames = centred_frames(batch, window, hop, ahead=max_lag)
-    counts = frame_counts(lengths, hop)
-    f0_hz = batch.new_full(frames.shape[:2], torch.nan)
-    aperiodicity = batch.new_ones(frames.shape[:2])
-    for at in chunks(length_mask(counts, frames.shape[1]), frames.shape[2]):
+    frames = framing.frames(window, ahead=max_lag)
+    f0_hz = frames.new_full(frames.shape[:2], torch.nan)
+    aperiodicity = frames.new_ones(frames.shape[:2])
+    for at in framing.chunks(framing.valid, frames.shape[2]):
         differences = difference(frames[at], window)
         depths = dip_depths(differences, min_lag)
         period, depth = choose_period(differences, depths, min_lag, threshold)
-        f0_hz[at], aperiodicity[at] = sample_rate / period, depth
-    if waveform.ndim == 1:
-        return PitchTrack(f0_hz[0], aperiodicity[0], counts[0])
-    return PitchTrack(f0_hz, aperiodicity, counts)
+        f0_hz[at], aperiodicity[at] = (
+            (sample_rate / period).where(depth.isfinite(), torch.nan),
+            depth,
+        )
+    return batched_like(waveform, PitchTrack(f0_hz, aperiodicity.clamp(0, 1), framing.counts))
 
 
 def lag_range(sample_rate: int, min_hz: float, max_hz: float) -> tuple[int, int]:
@@ -106,7 +111,7 @@ def normalise(differences: Tensor) -> Tensor:
     """Divide each lag's difference by the mean of those up to it; 1 where that is zero."""
     total = differences.cumsum(-1)
     lags = torch.arange(differences.shape[-1], device=differences.device)
-    return torch.where(total > 0, differences * lags / total, 1)
+    return torch.where(total > 0, safe.divide(differences * lags, total), 1)
 
 
 def dip_depths(differences: Tensor, min_lag: int) -> Tensor:
@@ -116,19 +121,20 @@ def dip_depths(differences: Tensor, min_lag: int) -> Tensor:
     """
     curve = normalise(differences)[..., min_lag - 1 :]
     before, centre, after = curve[..., :-2], curve[..., 1:-1], curve[..., 2:]
-    depth = centre - (after - before).square() / (8 * (before + after - 2 * centre))
+    depth = centre - safe.divide((after - before).square(), 8 * (before + after - 2 * centre))
     return depth.where((centre < before) & (centre <= after), torch.inf)
 
 
 def choose_period(
     differences: Tensor, depths: Tensor, min_lag: int, threshold: Tensor | float
 ) -> tuple[Tensor, Tensor]:
-    """The period in samples of the first dip under `threshold`, else the deepest; and its depth."""
+    """The period in samples of the first dip under `threshold`, else the deepest; and its depth.
+
+    With no dip the depth is inf, and the period means nothing.
+    """
     # All dips under the threshold tie, and a tie goes to the first.
     choice = depths.clamp_min(threshold).argmin(-1, keepdim=True)
-    depth = depths.gather(-1, choice)[..., 0]
     # The raw difference places the period between samples, because normalising tilts its dips.
     lag = choice + min_lag
-    before, centre, after = (differences.gather(-1, lag + step) for step in (-1, 0, 1))
-    offset = ((before - after) / (2 * (before + after - 2 * centre))).nan_to_num().clamp(-1, 1)
-    return (lag + offset)[..., 0].where(depth.isfinite(), torch.nan), depth.clamp(0, 1)
+    offset = safe.parabola_vertex(*(differences.gather(-1, lag + step) for step in (-1, 0, 1)))
+    return (lag + offset.clamp(-1, 1))[..., 0], depths.gather(-1, choice)[..., 0]

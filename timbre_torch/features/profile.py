@@ -8,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from timbre_torch.features import safe
 from timbre_torch.features.envelope import true_span
-from timbre_torch.features.frames import checked_batch, resampled_batch
+from timbre_torch.features.frames import checked_batch, peak_normalised, resampled_batch
 from timbre_torch.features.harmonic import harmonics
 from timbre_torch.features.pitch import voted_pitch
 from timbre_torch.features.timbre import mel_cepstra
@@ -20,12 +21,13 @@ RATE, HOP, MAX_FRAMES = 16000, 200, 128
 NUM_PARTIALS = 48
 MAX_HZ = 7200.0  # what a recording at 16 kHz keeps
 FLOOR_DB = -100.0
-_EDGES_DB, _LEAD_FRAMES = (-25, -40), 3  # of the onset and of the end
+_ONSET_DB, _END_DB = -25, -40  # against the loudest 25 ms
+_LEAD_FRAMES = 3  # kept before the onset
 _SEARCH_SECONDS, _PITCH_FRAMES = 30, 8
 
 
 class Profile(NamedTuple):
-    """Notes every 12.5 ms, for up to 1.6 s. Levels are against the loudest frame."""
+    """Notes every 12.5 ms for up to 1.6 s, from `note_profile`. 0 dB is the loudest frame."""
 
     partials_db: Tensor
     """(batch, time, 48); -100 above 7.2 kHz."""
@@ -36,14 +38,24 @@ class Profile(NamedTuple):
     cepstra: Tensor
     """(batch, half of time, 37): mel cepstra and their deltas, for every other frame."""
     f0_hz: Tensor
-    """(batch,)"""
+    """(batch,): the note's pitch; 440 for silence."""
     lengths: Tensor
     """(batch,) frames."""
 
 
-@torch.no_grad()
 def note_profile(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Profile:
-    """Measure notes (batch, samples) from their onsets, whatever their gain and sample rate.
+    """Measure notes from their onsets, whatever their gain and sample rate.
+
+    This is the input of `InstrumentRecognizer`. Gradients reach the waveform from every field but
+    `lengths`, with the onset, the end and the choices of `note_pitch` and `harmonics` held.
+
+    Args:
+        waveform: (batch, samples); (samples,) is a batch of one. The onset is sought in 30 s.
+        sample_rate: In Hz.
+        lengths: (batch,) samples. The default is all of them.
+
+    Returns:
+        A `Profile` of at most 128 frames.
 
     >>> tone = torch.sin(2 * torch.pi * 220 * torch.arange(8000) / 16000)
     >>> note_profile(tone[None], 16000).partials_db.shape
@@ -56,19 +68,15 @@ def measure(batch: Tensor, lengths: Tensor, f0_hz: Tensor | None = None) -> Prof
     """The profile of an `opening`."""
     if f0_hz is None:
         f0_hz = voted_pitch(batch, RATE, lengths, _PITCH_FRAMES, None).nan_to_num(440)
-    found = harmonics(
-        batch,
-        RATE,
-        f0_hz,
-        lengths,
-        num_partials=NUM_PARTIALS,
-        max_hz=MAX_HZ,
-        hop_seconds=HOP / RATE,
-    )
+    options: dict[str, Any] = {"num_partials": NUM_PARTIALS, "max_hz": MAX_HZ}
+    found = harmonics(batch, RATE, f0_hz, lengths, hop_seconds=HOP / RATE, **options)
     peak = found.amplitude.norm(dim=2).amax(1).clamp_min(1e-30)[:, None, None]
-    levels = [(20 * (x / peak).log10()).clamp_min(FLOOR_DB) for x in (found.amplitude, found.noise)]
-    cents = (1200 * (found.f0_hz / f0_hz[:, None]).log2()).nan_to_num().clamp(-200, 200)
-    return Profile(levels[0], levels[1], cents, cepstra(batch, lengths), f0_hz, found.lengths)
+    partials_db, noise_db = (
+        (20 * safe.log10(safe.divide(amplitude, peak))).clamp_min(FLOOR_DB)
+        for amplitude in (found.amplitude, found.noise)
+    )
+    cents = (1200 * safe.log2(found.f0_hz / f0_hz[:, None])).nan_to_num().clamp(-200, 200)
+    return Profile(partials_db, noise_db, cents, cepstra(batch, lengths), f0_hz, found.lengths)
 
 
 def cepstra(batch: Tensor, lengths: Tensor, semitones: int = 0) -> Tensor:
@@ -86,20 +94,28 @@ def opening(waveform: Tensor, sample_rate: int, lengths: Tensor | None) -> tuple
     cuts = [_cut(row[:count], sample_rate) for row, count in zip(batch, kept, strict=True)]
     lengths = lengths.new_tensor([len(cut) for cut in cuts])
     batch, lengths = resampled_batch(pad_sequence(cuts, True), sample_rate, lengths, RATE)
-    return batch / batch.abs().amax(1, keepdim=True).clamp_min(1e-30), lengths
+    return peak_normalised(batch), lengths
 
 
 def _cut(note: Tensor, sample_rate: int) -> Tensor:
+    """A `note` (samples,) from just before its onset to its end, or for `MAX_FRAMES`."""
     note, hop = note - note.mean(), max(8, round(HOP * sample_rate / RATE))
     note = F.pad(note, (0, 2 * hop))  # as if silence followed, which then changes nothing
+    onset, end = _edges(note.detach(), hop // 8)
+    start = onset - _LEAD_FRAMES * hop
+    stop = min(end, start + MAX_FRAMES * HOP * sample_rate // RATE)
+    return F.pad(note[max(0, start) : stop], (max(0, -start), 0))
+
+
+def _edges(note: Tensor, step: int) -> tuple[int, int]:
+    """The samples at which the power over the last 16 steps rises past `_ONSET_DB`, and at which
+    it falls for good under `_END_DB`."""
     # A sliding sum, so that the cut hardly depends on where the file happens to start.
-    step = hop // 8
     power = note.unfold(0, step, step).norm(dim=1).square()
     power = F.avg_pool1d(F.pad(power[None], (15, 0)), 16, 1)
-    edges = power.max() * 10 ** (power.new_tensor(_EDGES_DB) / 10)
-    first, last = true_span(power >= edges[:, None])
-    before, after = F.pad(power[0], (1, 0))[int(first[0]) :][:2].clamp_min(1e-37).sqrt().tolist()
-    share = (math.sqrt(edges[0]) - before) / (after - before) if after > before else 0
-    start = round((int(first[0]) + share) * step) - _LEAD_FRAMES * hop
-    stop = min((int(last[1]) + 1) * step, start + MAX_FRAMES * HOP * sample_rate // RATE)
-    return F.pad(note[max(0, start) : stop], (max(0, -start), 0))
+    thresholds = power.max() * 10 ** (power.new_tensor([_ONSET_DB, _END_DB]) / 10)
+    (first, _), (_, last) = torch.stack(true_span(power >= thresholds[:, None]), 1).tolist()
+    # The onset lies between two steps.
+    before, after = F.pad(power[0], (1, 0))[first : first + 2].clamp_min(1e-37).sqrt().tolist()
+    share = (math.sqrt(thresholds[0]) - before) / (after - before) if after > before else 0
+    return round((first + share) * step), (last + 1) * step

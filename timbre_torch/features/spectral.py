@@ -10,16 +10,9 @@ import torch
 from torch import Tensor
 from torchaudio import functional
 
+from timbre_torch.audio.precision import filter_exactly, without_autocast
 from timbre_torch.errors import require
-from timbre_torch.features.frames import (
-    as_batch,
-    centred_frames,
-    chunks,
-    fast_size,
-    frame_counts,
-    hop_samples,
-    length_mask,
-)
+from timbre_torch.features.frames import Framing, batched_like, fast_size, length_mask
 
 __all__ = ["Frames", "mel_levels"]
 
@@ -28,7 +21,7 @@ _FILTERING = threading.Lock()  # the filters on warnings are shared by all threa
 
 
 class Frames(NamedTuple):
-    """Features by frame. Frame t is centred on t hops from the start."""
+    """Features by frame, as from `mel_levels`. Frame t is centred on t hops from the start."""
 
     values: Tensor
     """(batch, time, features); 0 in padding."""
@@ -48,31 +41,40 @@ def mel_levels(
     hop_seconds: float = 0.0115,
     range_db: float = 60.0,
 ) -> Frames:
-    """The level in dB of triangular mel bands of `waveform` (batch, samples) or (samples,).
+    """Measure the level of triangular mel bands in each frame, with gradients to the waveform.
 
-    A full-scale sinusoid at a band's centre has about 0 dB at any sample rate. Levels more than
-    `range_db` under a sound's highest are raised to that floor.
+    A full-scale sinusoid at a band's centre has about 0 dB at any sample rate.
+
+    Args:
+        waveform: (batch, samples), or (samples,) for results without a batch.
+        sample_rate: In Hz.
+        lengths: (batch,) samples. The default is all of them.
+        num_bands: How many, evenly spaced in mels.
+        min_hz: The lower edge of the first band.
+        max_hz: The upper edge of the last. Bands above the Nyquist frequency are at the floor.
+        window_seconds: The length of the Hann window.
+        hop_seconds: From one frame to the next, rounded to whole samples.
+        range_db: Levels further than this under a sound's highest are raised to that floor.
+
+    Returns:
+        `Frames` whose values (batch, time, num_bands) are in dB.
 
     >>> tone = torch.sin(2 * torch.pi * 1000 * torch.arange(22050) / 22050)
     >>> mel_levels(tone, 22050).values.shape
     torch.Size([87, 15])
     """
-    batch, lengths = as_batch(waveform, lengths)
+    framing = Framing.of(waveform, sample_rate, lengths, hop_seconds)
     require(num_bands >= 1, f"num_bands must be at least 1, not {num_bands}")
     require(0 <= min_hz < max_hz, f"min_hz={min_hz} must be from 0 to below max_hz={max_hz}")
     require(range_db > 0, f"range_db must be positive, not {range_db}")
     size = round(window_seconds * sample_rate)
     require(size >= 4, f"window_seconds={window_seconds} is under four samples")
     shape = transform_size(size) // 2 + 1, min_hz, max_hz, num_bands, sample_rate
-    bank = _table(functional.melscale_fbanks, shape, batch.dtype, batch.device)
-    hop = hop_samples(hop_seconds, sample_rate)
-    power, counts = map_spectra(
-        batch, lengths, size, hop, lambda spectra: spectra @ bank, num_bands
-    )
+    bank = _table(functional.melscale_fbanks, shape, framing.batch.dtype, framing.batch.device)
+    power = map_spectra(framing, size, lambda spectra: spectra @ bank, num_bands)
     level_db = 10 * power.clamp_min(_SILENCE).log10()
     level_db = level_db.maximum(level_db.amax((1, 2), keepdim=True) - range_db)
-    level_db = level_db * length_mask(counts, power.shape[1])[..., None]
-    return Frames(level_db[0], counts[0]) if waveform.ndim == 1 else Frames(level_db, counts)
+    return batched_like(waveform, Frames(level_db * framing.valid[..., None], framing.counts))
 
 
 def transform_size(size: int) -> int:
@@ -80,40 +82,34 @@ def transform_size(size: int) -> int:
     return 2 * fast_size(size / 2)
 
 
-def map_spectra(
-    batch: Tensor,
-    lengths: Tensor,
-    size: int,
-    hop: int,
-    reduce: Callable[[Tensor], Tensor],
-    num_features: int,
-) -> Frames:
+def map_spectra(framing: Framing, size: int, reduce: Callable, num_features: int) -> Tensor:
     """`reduce` the power spectra (frames, bins) of Hann frames to (frames, num_features).
 
-    A sinusoid's bins sum to its squared amplitude.
+    A sinusoid's bins sum to its squared amplitude. The result is (batch, time, num_features).
     """
-    frames, counts = centred_frames(batch, size, hop), frame_counts(lengths, hop)
-    window = torch.hann_window(size, device=batch.device, dtype=batch.dtype)
+    frames = framing.frames(size)
+    window = torch.hann_window(size, device=frames.device, dtype=frames.dtype)
     window = window * (4 / transform_size(size)) ** 0.5 / window.norm()
-    values = batch.new_zeros(*frames.shape[:2], num_features)
-    for at in chunks(length_mask(counts, frames.shape[1]), size):
-        spectrum = torch.fft.rfft(frames[at] * window, transform_size(size))
-        values[at] = reduce(spectrum.real.square() + spectrum.imag.square())
-    return Frames(values, counts)
+    values = frames.new_zeros(*frames.shape[:2], num_features)
+    with without_autocast(frames):  # power spans more than float16's range
+        for at in framing.chunks(framing.valid, size):
+            spectrum = torch.fft.rfft(frames[at] * window, transform_size(size))
+            values[at] = reduce(spectrum.real.square() + spectrum.imag.square())
+    return values
 
 
 def cosine_transform(levels: Tensor, count: int) -> Tensor:
     """The first `count` orthonormal DCT coefficients of the last dimension."""
     shape = count, levels.shape[-1], "ortho"
-    return levels @ _table(functional.create_dct, shape, levels.dtype, levels.device)
+    with without_autocast(levels):
+        return levels @ _table(functional.create_dct, shape, levels.dtype, levels.device)
 
 
-def deltas(frames: Frames, width: int = 5) -> Tensor:
-    """Each feature's slope (batch, time, features) over `width` frames, held at a sound's ends."""
-    values, lengths = frames
+def deltas(values: Tensor, lengths: Tensor) -> Tensor:
+    """Each feature's slope (batch, time, features) over five frames, held at a sound's ends."""
     time = torch.arange(values.shape[1], device=values.device)
     held = values.take_along_dim(time.minimum(lengths[:, None] - 1)[..., None], 1)
-    slopes = functional.compute_deltas(held.mT, width).mT
+    slopes = filter_exactly(functional.compute_deltas, held.mT).mT
     return slopes * length_mask(lengths, len(time))[..., None]
 
 

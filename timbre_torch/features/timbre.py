@@ -7,21 +7,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.features.frames import as_batch, length_mask, resampled_batch
-from timbre_torch.features.spectral import (
-    Frames,
-    cosine_transform,
-    deltas,
-    map_spectra,
-    mel_levels,
-)
+from timbre_torch.features import frames
+from timbre_torch.features.spectral import Frames, cosine_transform, deltas, map_spectra, mel_levels
 
 __all__: list[str] = []
 
 _RATE, _WINDOW, _HOP, _NUM_FRAMES, _NUM_COEFFICIENTS = 22050, 256, 128, 100, 10
-# High coefficients mostly tell the pitch, but their changes tell of vibrato and noise.
+# High coefficients mostly encode the pitch, but their deltas carry vibrato and noise.
 _NUM_MEL_COEFFICIENTS, _NUM_MEL_DELTAS = 13, 24
 _MEL_SECONDS, _MEL_HOP_SECONDS = 3.0, 0.023
+_MEL_BANDS = {"num_bands": 64, "max_hz": 10500, "range_db": 80}
+_MEL_FRAMES = {"window_seconds": 0.046, "hop_seconds": _MEL_HOP_SECONDS}
 FRONT_END_RATE = 44100
 """Notes are brought to this first. Trained HMMs notice even where the FFT's bins lie."""
 _ONSET = 0.02  # of the peak
@@ -32,8 +28,8 @@ def attack_cepstra(waveform: Tensor, sample_rate: int, lengths: Tensor | None = 
 
     They are the attack time in seconds, ten real cepstral coefficients, and their differences.
     """
-    batch, lengths = resampled_batch(waveform, sample_rate, lengths, _RATE)
-    batch = batch / batch.abs().amax(1, keepdim=True).clamp_min(1e-30)
+    batch, lengths = frames.resampled_batch(waveform, sample_rate, lengths, _RATE)
+    batch = frames.peak_normalised(batch)
     start, attack = attack_span(batch, lengths)
     span = torch.arange(_NUM_FRAMES * _HOP + _WINDOW, device=batch.device)
     batch = F.pad(batch, (0, len(span))).gather(1, start[:, None] + span)
@@ -41,20 +37,18 @@ def attack_cepstra(waveform: Tensor, sample_rate: int, lengths: Tensor | None = 
     def cepstrum(power: Tensor) -> Tensor:
         return torch.fft.irfft(power.clamp_min(1e-12).log() / 2)[:, :_NUM_COEFFICIENTS]
 
-    kept = (lengths - start).clamp_max(_NUM_FRAMES * _HOP)
-    cepstra, counts = map_spectra(batch, kept, _WINDOW, _HOP, cepstrum, _NUM_COEFFICIENTS)
+    framing = frames.Framing(batch, (lengths - start).clamp_max(_NUM_FRAMES * _HOP), _HOP)
+    cepstra = map_spectra(framing, _WINDOW, cepstrum, _NUM_COEFFICIENTS)
     seconds = (attack.to(cepstra) / _RATE)[:, None, None].expand(-1, cepstra.shape[1], 1)
     values = torch.cat([seconds, cepstra, cepstra.diff(dim=1, prepend=cepstra[:, :1])], 2)
-    return Frames(
-        (values * length_mask(counts, values.shape[1])[..., None])[:, :_NUM_FRAMES], counts
-    )
+    return Frames((values * framing.valid[..., None])[:, :_NUM_FRAMES], framing.counts)
 
 
 def attack_span(batch: Tensor, lengths: Tensor) -> tuple[Tensor, Tensor]:
     """Where each note starts, and the samples from there to the peak of its first quarter."""
-    size = batch.abs()
+    size = batch.detach().abs()
     start = (size >= _ONSET * size.amax(1, keepdim=True)).byte().argmax(1)
-    quarter = length_mask(start + (lengths - start + 3) // 4, batch.shape[1])
+    quarter = frames.length_mask(start + (lengths - start + 3) // 4, batch.shape[1])
     return start, (size * quarter).argmax(1) - start
 
 
@@ -65,20 +59,14 @@ def mel_cepstra(
 
     `changes` go to `mel_levels`.
     """
-    batch, lengths = as_batch(waveform, lengths)
+    batch, lengths = frames.as_batch(waveform, lengths)
     kept = round(_MEL_SECONDS * sample_rate)
-    options: dict[str, Any] = {
-        "num_bands": 64,
-        "max_hz": 10500,
-        "range_db": 80,
-        "window_seconds": 0.046,
-    }
-    options |= {"hop_seconds": _MEL_HOP_SECONDS} | changes
+    options: dict[str, Any] = _MEL_BANDS | _MEL_FRAMES | changes
     level_db, counts = mel_levels(batch[:, :kept], sample_rate, lengths.clamp_max(kept), **options)
-    valid = length_mask(counts, level_db.shape[1])[..., None]
+    valid = frames.length_mask(counts, level_db.shape[1])[..., None]
     level_db = level_db - level_db.where(valid, -torch.inf).amax((1, 2), keepdim=True)
     cepstra = cosine_transform(level_db * valid, _NUM_MEL_DELTAS)
-    values = cepstra[..., :_NUM_MEL_COEFFICIENTS], deltas(Frames(cepstra, counts))
+    values = cepstra[..., :_NUM_MEL_COEFFICIENTS], deltas(cepstra, counts)
     return Frames(torch.cat(values, 2), counts)
 
 

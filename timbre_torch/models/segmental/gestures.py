@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch.errors import require
+from timbre_torch.features import safe
 from timbre_torch.features.curves import FRAME_RATE, Contours, angles, contours, smoothed
 from timbre_torch.features.frames import as_batch
 from timbre_torch.features.spectral import Frames
@@ -144,7 +145,7 @@ class GestureClassifier(nn.Module):
 def _levels(curve: Tensor, start: Tensor, stop: Tensor) -> Tensor:
     """Each segment's mean, from 0 at the curve's lowest to 1 at its highest; 0 if it is missing."""
     raised = (curve - curve.nan_to_num(torch.inf).min()).nan_to_num()
-    parts = torch.stack([raised / raised.max(), curve.isfinite().to(curve)])
+    parts = torch.stack([safe.divide(raised, raised.max()).nan_to_num(), curve.isfinite().to(curve)])
     sums = F.pad(parts.cumsum(1), (1, 0))
     total, count = sums[:, stop] - sums[:, start]
-    return (total / count.clamp_min(1)).nan_to_num()
+    return total / count.clamp_min(1)

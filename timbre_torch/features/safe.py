@@ -1,0 +1,41 @@
+"""Elementwise functions with torch's values, and gradients that stay finite.
+
+Analysis meets zeros in silence and NaN in padding. Masking such results afterwards is not enough,
+since backward multiplies the mask's zero by an infinite slope. These functions pass no gradient
+where their last argument is NaN or next to zero, and cost nothing when none is wanted.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+__all__: list[str] = []
+
+_TINY = 1e-18  # slopes divide by an argument's square, which must not underflow in float32
+
+
+def _guarded(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def apply(*arguments: Tensor) -> Tensor:
+        if not any(argument.requires_grad for argument in arguments):
+            return function(*arguments)
+        regular = arguments[-1].detach().abs() > _TINY
+        held = function(*(argument.detach() for argument in arguments))
+        return function(*(argument.where(regular, 1) for argument in arguments)).where(
+            regular, held
+        )
+
+    return apply
+
+
+angle = _guarded(torch.angle)
+divide = _guarded(torch.div)
+log = _guarded(torch.log)
+log2 = _guarded(torch.log2)
+log10 = _guarded(torch.log10)
+sqrt = _guarded(torch.sqrt)
+
+
+def parabola_vertex(before: Tensor, centre: Tensor, after: Tensor) -> Tensor:
+    """Where the parabola through values at -1, 0 and 1 turns; 0 if they are all equal."""
+    return divide(before - after, 2 * (before + after - 2 * centre)).nan_to_num()
