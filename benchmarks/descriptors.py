@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from timbre_torch.data.analysis import Notes
 from timbre_torch.features import angles
 from timbre_torch.models import InterpolatingStateModel, SegmentalModel
 from timbre_torch.tasks.classification import labels_of
-from timbre_torch.tasks.task import Notes
 
 _FRAME_RATE = 80
 _SEGMENTER = SegmentalModel(durations=range(3, 40), noise=0.3)

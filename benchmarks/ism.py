@@ -13,7 +13,8 @@ from timbre_torch.data.analysis import read_note
 from timbre_torch.data.collection import read_collection
 from timbre_torch.features import mel_levels
 from timbre_torch.models import InterpolatingStateModel
-from timbre_torch.tasks.ism.comparison import fit_all, ism_code, k_means_code, ratio, total
+from timbre_torch.experiments.codes import ism_code, k_means_code, ratio, total
+from timbre_torch.tasks.ism import fit_all
 
 
 def errors(name: str, notes: list[Tensor]) -> None:

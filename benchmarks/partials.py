@@ -18,7 +18,7 @@ from timbre_torch.models import (
     track_partials,
 )
 from timbre_torch.models.synthesis.additive import snr_db
-from timbre_torch.tasks.partials import truth
+from timbre_torch.synthetic import truth
 
 _SEEDS = range(10**9, 10**9 + 200)  # no default was fitted to these
 

@@ -16,14 +16,13 @@ import timbre_torch
 from benchmarks import descriptors
 from benchmarks.command import corpora, run
 from timbre_torch import audio
-from timbre_torch.data.analysis import extract
+from timbre_torch.data.analysis import Notes, extract
 from timbre_torch.data.collection import read_collection
 from timbre_torch.data.corpus import Source, load_corpus
 from timbre_torch.data.note import Note
 from timbre_torch.tasks.classification import balanced_accuracy, labels_of
 from timbre_torch.tasks.recognizer.experts import opinions_of
 from timbre_torch.tasks.recognizer.notes import Profiles
-from timbre_torch.tasks.task import Notes
 
 _CPU = torch.device("cpu")
 _SHOWN = ("balanced_accuracy", "calibration_error", "rejected", "notes")
@@ -96,10 +95,10 @@ def labels(model: Any, notes: list[Note]) -> list[int]:
 
     def judge(waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor) -> Any:
         scores, none = model.recognise(waveform, sample_rate, lengths)
-        return scores.argmax(1).where(none <= 0.5, -1).tolist()
+        return [{"label": label} for label in scores.argmax(1).where(none <= 0.5, -1)]
 
     found: dict[Note, Any] = dict(extract(notes, judge, _CPU, finds_onsets=True))
-    return [found[note] for note in notes]
+    return [int(found[note]["label"]) for note in notes]
 
 
 def steadiness(model: Any, folder: Path) -> None:

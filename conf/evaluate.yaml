@@ -2,6 +2,8 @@ defaults:
   - _self_
   - common
   - trainer: cpu
+  - logger: null
+  - callbacks: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 

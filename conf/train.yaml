@@ -4,6 +4,8 @@ defaults:
   - data: notes
   - model: sourcefilter
   - trainer: cpu
+  - logger: null
+  - callbacks: null
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -11,3 +13,4 @@ defaults:
 seed: 0
 output_dir: null  # a new folder under runs/; an unfinished run's folder resumes it
 overwrite: false
+optimized_metric: validation/loss  # what a run returns to a sweeper

@@ -1,13 +1,17 @@
-"""The error for anything that the user can put right."""
+"""The error for anything that the user can put right, and the end of a run on a signal."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 __all__ = ["InputError"]
 
 
 class InputError(ValueError):
     """A bad file, option or argument. The message names it and says what is wrong."""
+
+
+class Stopped(BaseException):
+    """A signal has ended a run. The arguments are a message and the exit code."""
 
 
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
@@ -24,3 +28,9 @@ def require(condition: object, message: str) -> None:
     """Raise `InputError(message)` unless `condition` holds."""
     if not condition:
         raise InputError(message)
+
+
+def require_choice(kind: str, name: object, valid: Collection[str]) -> None:
+    """Raise `unknown_name` unless `name` is one of `valid`."""
+    if name not in valid:
+        raise unknown_name(kind, name, valid)

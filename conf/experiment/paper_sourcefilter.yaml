@@ -3,6 +3,7 @@ defaults:
   - override /model: sourcefilter
 
 model:
+  optimizer: sgd
   dynamics: false
   min_level_db: -90
   normalise_variance: false

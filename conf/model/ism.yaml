@@ -1,4 +1,5 @@
 _target_: timbre_torch.tasks.ism.ISMTask
+_experiment_: timbre_torch.experiments.k_means.AgainstKMeans
 name: ism
 
 num_states: 5

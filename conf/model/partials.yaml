@@ -1,4 +1,5 @@
 _target_: timbre_torch.tasks.partials.PartialsTask
+_experiment_: timbre_torch.experiments.links.Links
 name: partials
 
 # Where training starts. Its result is the default of PartialTracker.

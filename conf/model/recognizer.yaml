@@ -1,4 +1,5 @@
 _target_: timbre_torch.tasks.recognizer.RecognizerTask
+_experiment_: timbre_torch.experiments.unseen.AcrossCollections
 name: recognizer
 
 members: 4  # networks in the committee

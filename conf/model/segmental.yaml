@@ -1,4 +1,5 @@
 _target_: timbre_torch.tasks.segmental.SegmentalTask
+_experiment_: timbre_torch.experiments.rounds.Rounds
 name: segmental
 
 primitives: null  # nine lines; or each one's angles in degrees, such as [[-40,-40],[0,0],[10,60]]

@@ -1,4 +1,5 @@
 _target_: timbre_torch.tasks.sourcefilter.SourceFilterTask
+_experiment_: timbre_torch.experiments.grid.CrossValidation
 name: sourcefilter
 
 num_partials: 32
@@ -12,10 +13,11 @@ filter_order: 4
 dynamics: true
 
 mode: online  # or offline, solve
+optimizer: preconditioned  # or sgd, the paper's plain step
 start: informed  # or random
 smoothness: 0.3
-learning_rate: 0.25
-momentum: 0.8
+learning_rate: null  # the optimiser's own: 0.25, or 0.5 for sgd
+momentum: null  # 0.8, or 0 for sgd
 
 normalise_variance: true  # false plots eqs. 14-15 as the paper prints them
 grid: null  # cross-validation, as in experiment=paper_sourcefilter

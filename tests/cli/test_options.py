@@ -6,7 +6,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import timbre_torch
-from timbre_torch.cli.options import make_task
+from timbre_torch.cli.building import make_task, stored_task
 from timbre_torch.cli.overrides import CONFIG_DIR
 
 CHOICES = [
@@ -20,11 +20,11 @@ CHOICES = [
 def test_every_configuration_builds_its_task(choice):
     with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
         options = OmegaConf.to_container(hydra.compose("train", [choice]).model)
-    assert type(make_task(options)).__name__ == options["_target_"].rpartition(".")[2]
+    assert type(make_task(options)[0]).__name__ == options["_target_"].rpartition(".")[2]
 
 
 def test_a_run_cannot_choose_the_class():
-    task = make_task({"name": "sourcefilter", "_target_": "collections.OrderedDict"})
+    task, _ = stored_task({"name": "sourcefilter", "_target_": "collections.OrderedDict"})
     assert type(task).__name__ == "SourceFilterTask"
 
 

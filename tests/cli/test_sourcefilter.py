@@ -96,7 +96,7 @@ def test_an_interrupted_run_resumes_to_the_same_model(cli, notes, run, tmp_path,
     def fail_in_epoch_7(self, rows):
         if self.current_epoch == 7:
             raise OSError("power cut")
-        step(self, rows)
+        return step(self, rows)
 
     arguments = "train", f"data.root={notes}", f"output_dir={tmp_path}"
     with monkeypatch.context() as patch:

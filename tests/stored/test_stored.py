@@ -21,7 +21,7 @@ from timbre_torch.cli.main import main
 from timbre_torch.data import read_sdif
 from timbre_torch.models import AdditiveSynthesizer, EncodedSound
 from timbre_torch.models.storage import read_tensors
-from timbre_torch.tasks.checkpoints import FORMAT_VERSION, SafetensorsIO
+from timbre_torch.runs.checkpoints import FORMAT_VERSION, SafetensorsIO
 
 VERSIONS = sorted(Path(__file__).parent.glob("[0-9]*"))
 OPTIONS = {
@@ -70,7 +70,7 @@ def test_sounds_and_a_checkpoint_open(version):
     assert seconds == 0.5 and residual.norm() < 0.02 * sound().norm()
     path = version / "checkpoint.safetensors"
     notes = read_tensors(path, version=FORMAT_VERSION)[1]["notes"]
-    assert len(SafetensorsIO(notes).load_checkpoint(path)["history"]) == 4
+    assert len(SafetensorsIO(lambda: notes).load_checkpoint(path)["history"]) == 4
 
 
 def store(folder, scratch):

@@ -7,8 +7,8 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from tests.models.test_hmm import data, gaussian
 from timbre_torch.models import HMMClassifier
+from timbre_torch.runs.trainer import quiet_lightning
 from timbre_torch.tasks import SequenceTraining
-from timbre_torch.tasks.trainer import quiet_lightning
 
 
 @quiet_lightning()

@@ -1,9 +1,14 @@
 """`timbre-torch evaluate`."""
 
-from typing import Any, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from timbre_torch.cli.overrides import launch
+from timbre_torch.cli.schemas import RunOptions, checked
 from timbre_torch.errors import require
+
+if TYPE_CHECKING:
+    from timbre_torch.runs.folder import RunFolder
 
 __all__: list[str] = []
 
@@ -15,36 +20,38 @@ def run(arguments: list[str]) -> None:
 
 def _evaluate(config: dict[str, Any]) -> None:
     require(config["run"], "say which run to score: run=FOLDER")
+    run, output = (Path(config[key] or "").expanduser() for key in ("run", "output_dir"))
+    require(run.exists(), f"there is no run at {run}")
+    require(
+        not config["output_dir"] or output.resolve() != run.resolve(),
+        "output_dir is the run itself. Choose another folder",
+    )
     # Imported here, so that --help and a mistyped option do not wait for torch and Lightning.
-    from timbre_torch.tasks import launcher
+    from timbre_torch.runs import launcher
 
-    launcher.launch(_job, config)
+    launcher.launch(_work, config, run / "evaluations")
 
 
-def _job(config: dict[str, Any]) -> None:
-    from timbre_torch.cli.options import check, make_source, make_task, output_folder
+def _work(config: dict[str, Any], folder: "RunFolder") -> None:
+    from timbre_torch import processes
+    from timbre_torch.cli.building import make_data, stored_task, trainer_options
     from timbre_torch.models.storage import load
-    from timbre_torch.tasks.folder import RunFolder
-    from timbre_torch.tasks.runs import evaluate
+    from timbre_torch.runs.folder import RunFolder
+    from timbre_torch.runs.run import Job, evaluate
 
-    run = RunFolder(check(config["run"], str, "run"))
-    model = load(run.path)
-    stored = run.read_config()
+    run = RunFolder(config["run"])
+    model, stored = load(run.path), run.read_config()
     require(
         isinstance(stored.get("model"), dict) and isinstance(stored.get("data"), dict),
         f"{run.config} is damaged: it lacks its model or data options",
     )
-    given = dict(config["data"])
-    check(given.pop("split"), Literal["test", "all", "train", "validation"], "data.split")
+    task, experiment = stored_task(stored["model"])
+    task.model = model
     # The run's own seed and fractions give back its own split. Its cache was on its own machine.
-    data = stored["data"] | {"cache_dir": None} | ({"instruments": None} if given["root"] else {})
-    data |= {key: value for key, value in given.items() if value is not None}
-    source = make_source(data, stored.get("seed"))
-    task = make_task(stored["model"])
-    require(
-        not config["output_dir"]
-        or RunFolder(config["output_dir"]).path.resolve() != run.path.resolve(),
-        "output_dir is the run itself. Choose another folder",
-    )
-    with output_folder(config, run.path / "evaluations") as folder:
-        evaluate(task, model, source, folder, config)
+    kept = ["test_fraction", "validation_fraction"]
+    kept += [] if config["data"]["root"] else ["root", "instruments"]
+    options = {key: stored["data"][key] for key in kept if key in stored["data"]}
+    options |= {key: value for key, value in config["data"].items() if value is not None}
+    data = make_data(options, checked(RunOptions, {"seed": stored.get("seed")}).seed)
+    processes.once(lambda: folder.check(config))
+    evaluate(Job(config, task, experiment, data, trainer_options(config, folder), folder))

@@ -7,7 +7,7 @@ import re
 import sys
 from collections.abc import Sequence
 
-from timbre_torch.errors import InputError, unknown_name
+from timbre_torch.errors import InputError, Stopped, require_choice
 
 __all__ = ["main"]
 
@@ -39,8 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("command", help="see below; each has its own --help")
     command = parser.parse_args(arguments[:1] or ["--help"]).command
     try:
-        if command not in _COMMANDS:
-            raise unknown_name("command", command, _COMMANDS)
+        require_choice("command", command, _COMMANDS)
         importlib.import_module(f"timbre_torch.cli.{command}").run(arguments[1:])
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -51,6 +50,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         advice = "Try a smaller model or input, or lower TIMBRE_TORCH_BATCH_MB"
         print(f"error: there is not enough memory. {advice}", file=sys.stderr)
         return 1
+    except Stopped as stop:
+        message, code = stop.args
+        print(message, file=sys.stderr)
+        return code
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)
         return 130

@@ -1,12 +1,12 @@
 """Composing a configuration from the command line with Hydra."""
 
+import contextlib
 import os
 import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -16,6 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from timbre_torch.cli.schemas import RunOptions, checked
 from timbre_torch.errors import InputError, unknown_name
 
 __all__: list[str] = []
@@ -35,34 +36,59 @@ _PATH_OPTIONS = (
 _LIST_OPTIONS = ("data.instruments", "model.unseen_roots")
 
 
-def launch(name: str, arguments: list[str], job: Callable[[dict[str, Any]], None]) -> None:
+def launch(name: str, arguments: list[str], job: Callable[[dict[str, Any]], Any]) -> None:
     """Call `job` with the configuration `name` and its overrides: once, or for each of a sweep."""
     sweep = bool({"-m", "--multirun"} & set(arguments))
     arguments = [_quote(argument, sweep) for argument in arguments]
-
     faults: list[Exception] = []
 
     @hydra.main(str(CONFIG_DIR), name, version_base="1.3")
-    def main(config: DictConfig) -> None:
-        plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-        if HydraConfig.get().mode == RunMode.MULTIRUN and plain["output_dir"] is not None:
-            plain["output_dir"] = str(Path(plain["output_dir"], str(HydraConfig.get().job.num)))
+    def main(config: DictConfig) -> Any:
+        if HydraConfig.get().mode == RunMode.MULTIRUN:
+            return _one_of_a_sweep(job, _plain(config), HydraConfig.get().job.num)
         try:
-            job(plain)
+            return job(_plain(config))
         except (InputError, OSError) as error:
-            faults.append(error)  # raised later, for Hydra would add a line of its own
+            return faults.append(error)  # raised later, for Hydra would add a line of its own
 
-    # Hydra takes its arguments from the process, and hands on errors only under this variable.
-    with (
-        mock.patch.object(sys, "argv", [name, *arguments]),
-        mock.patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-    ):
+    with _hydra_command_line([name, *arguments]):
         try:
             main()
         except (HydraException, OmegaConfBaseException) as error:
             raise _explain(error, name, arguments) from error
     if faults:
-        raise InputError("\nerror: ".join(map(str, faults))) from faults[0]
+        raise faults[0]
+
+
+def _one_of_a_sweep(job: Callable[[dict[str, Any]], Any], config: Any, number: int) -> Any:
+    """It may run in a launcher's worker, from which only its result or its error comes back."""
+    if config["output_dir"] is not None:
+        config["output_dir"] = str(Path(config["output_dir"], str(number)))
+    try:
+        return job(config)
+    except (InputError, OSError) as error:
+        # Hydra lets the other runs finish, and then hands on only the first error.
+        print(f"run {number} failed: {error}", file=sys.stderr)
+        raise
+
+
+def _plain(config: DictConfig) -> dict[str, Any]:
+    plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    own = {key: value for key, value in plain.items() if hasattr(RunOptions, key)}
+    values = vars(checked(RunOptions, own))
+    return plain | {key: values[key] for key in own}
+
+
+@contextlib.contextmanager
+def _hydra_command_line(arguments: list[str]) -> Iterator[None]:
+    """Hydra takes its arguments from the process, and hands on errors only under a variable."""
+    with contextlib.ExitStack() as stack:
+        stack.callback(setattr, sys, "argv", sys.argv)
+        sys.argv = arguments
+        if os.environ.get("HYDRA_FULL_ERROR") != "1":
+            stack.callback(os.environ.pop, "HYDRA_FULL_ERROR")
+            os.environ["HYDRA_FULL_ERROR"] = "1"
+        yield
 
 
 def _quote(argument: str, sweep: bool) -> str:
@@ -110,5 +136,5 @@ def _keys(config: Any, prefix: str = "") -> Iterator[str]:
     for key, value in config.items():
         if isinstance(value, dict):
             yield from _keys(value, f"{prefix}{key}.")
-        elif key != "_target_":
+        elif not key.startswith("_"):
             yield f"{prefix}{key}"

@@ -53,8 +53,8 @@ def run(arguments: list[str]) -> None:
 def _track(options: argparse.Namespace) -> None:
     from timbre_torch import audio
     from timbre_torch.data import write_sdif
-    from timbre_torch.formats.partials_table import write_csv
     from timbre_torch.features.peaks import HOP_SECONDS
+    from timbre_torch.formats.partials_table import write_csv
     from timbre_torch.models import (
         AdditiveSynthesizer,
         GreedyTracker,
@@ -87,7 +87,7 @@ def _track(options: argparse.Namespace) -> None:
     if options.residual:
         audio.write(options.residual, residual, rate)
     if options.plot:
-        from timbre_torch.report.partials import Panel, tracks_picture
+        from timbre_torch.report.tracks import Panel, tracks_picture
 
         panel = Panel(options.file.name, partials, waveform, rate)
         write_atomically(options.plot, tracks_picture([panel]).png)

@@ -1,9 +1,15 @@
 """`timbre-torch train`."""
 
+import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from timbre_torch.cli.overrides import launch
+from timbre_torch.cli.schemas import RunOptions
+from timbre_torch.errors import require_choice
+
+if TYPE_CHECKING:
+    from timbre_torch.runs.folder import RunFolder
 
 __all__: list[str] = []
 
@@ -13,20 +19,28 @@ def run(arguments: list[str]) -> None:
     launch("train", arguments, _train)
 
 
-def _train(config: dict[str, Any]) -> None:
+def _train(config: dict[str, Any]) -> float:
+    """Returns the `optimized_metric`, for a sweeper. It is NaN if there are no validation notes."""
     # Imported here, so that --help and a mistyped option do not wait for torch and Lightning.
-    from timbre_torch.tasks import launcher
+    from timbre_torch.runs import launcher
 
-    launcher.launch(_job, config)
+    metrics = launcher.launch(_work, config, Path("runs", str(config["model"].get("name", ""))))
+    if (name := config["optimized_metric"]) != RunOptions.optimized_metric:
+        require_choice("optimized_metric", name, metrics)
+    return metrics.get(name, math.nan)
 
 
-def _job(config: dict[str, Any]) -> None:
-    from timbre_torch.cli.options import make_source, make_task, output_folder
-    from timbre_torch.tasks.runs import train
+def _work(config: dict[str, Any], folder: "RunFolder") -> None:
+    from timbre_torch import processes
+    from timbre_torch.cli.building import make_data, make_task, trainer_options
+    from timbre_torch.runs.run import Job, train
 
-    task = make_task(config["model"])
-    source = make_source(config["data"], config["seed"])
-    config["data"]["root"] = source.root
-    del config["model"]["_target_"]
-    with output_folder(config, Path("runs", config["model"]["name"])) as folder:
-        train(task, source, folder, config)
+    options = config["model"] | folder.options_of_its_release(config)
+    task, experiment = make_task(options)
+    data = make_data(config["data"], config["seed"])
+    # The run stores what its nulls and its relative paths came to.
+    options.pop("_experiment_", None)
+    options |= {key: task.hparams.get(key) for key, value in options.items() if value is None}
+    config = config | {"model": options, "data": config["data"] | {"root": data.given.root}}
+    processes.once(lambda: folder.check(config))
+    train(Job(config, task, experiment, data, trainer_options(config, folder), folder))

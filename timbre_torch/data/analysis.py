@@ -1,5 +1,7 @@
 """Analysing a collection's files in batches, through the cache."""
 
+import contextlib
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -55,6 +57,19 @@ class AnalysedNote:
         if features is None:
             raise InputError(f"the cache {self.cache.folder} was cleared during the run. Run again")
         return features
+
+
+Notes = Sequence[AnalysedNote]
+
+
+@dataclass(frozen=True)
+class Readable:
+    """No features: it only sorts out the files that cannot be read."""
+
+    def __call__(
+        self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
+    ) -> Sequence[Features | str]:
+        return [{"samples": length} for length in lengths]
 
 
 class Skipped(NamedTuple):
@@ -132,6 +147,8 @@ def extract(
     notes: Sequence[Note], extractor: Extractor, device: torch.device, *, finds_onsets: bool = False
 ) -> Iterator[tuple[Note, Features | str]]:
     """Each note with its features or the reason for none, in any order and with no cache."""
+    # Threads decode side by side, but take turns on a device, whose memory holds one batch.
+    turn = contextlib.nullcontext() if device.type == "cpu" else threading.Lock()
 
     def work(some: Sequence[Note]) -> list[tuple[Note, Features | str]]:
         results: list[tuple[Note, Features | str]] = []
@@ -142,10 +159,10 @@ def extract(
             except InputError as error:
                 results.append((note, str(error)))
         for batch in _batches(sounds, limits.batch_bytes(device.type) / _BYTES_A_SAMPLE):
-            for (note, *_), result in zip(batch, _apply(extractor, batch, device), strict=True):
-                results.append(
-                    (note, f"{note.path} {result}" if isinstance(result, str) else result)
-                )
+            with turn:
+                found = _apply(extractor, batch, device)
+            for (note, *_), own in zip(batch, found, strict=True):
+                results.append((note, f"{note.path} {own}" if isinstance(own, str) else own))
         return results
 
     # Files of one size are about as long as each other, which spares padding.
@@ -163,7 +180,11 @@ def _apply(
     lengths = torch.tensor([len(sound.waveform) for sound in batch], device=device)
     midi = [torch.nan if sound.note.midi is None else sound.note.midi for sound in batch]
     hint_hz = torch.tensor([midi_to_hz(number) for number in midi], device=device)
-    return extractor(waveform.to(device), batch[0].sample_rate, lengths, hint_hz)
+    found = extractor(waveform.to(device), batch[0].sample_rate, lengths, hint_hz)
+    return [
+        own if isinstance(own, str) else {name: value.cpu() for name, value in own.items()}
+        for own in found
+    ]
 
 
 def _batches(sounds: list[_Sound], budget: float) -> Iterator[list[_Sound]]:

@@ -38,6 +38,12 @@ class Corpus:
         """The notes of one split."""
         return [item for item in self.notes if item.note.split == name]
 
+    def leave_out_untrained(self) -> None:
+        """Move the notes of instruments that have no training note to `unknown`."""
+        trained = {item.note.instrument for item in self.split("train")}
+        self.unknown += [item.note for item in self.notes if item.note.instrument not in trained]
+        self.notes = [item for item in self.notes if item.note.instrument in trained]
+
     def misnamed(self) -> list[tuple[Note, str]]:
         """The notes that sound over a semitone from their named pitch, and what they sound as."""
         result = []
@@ -84,14 +90,16 @@ class Source(NamedTuple):
     validation_fraction: float
     cache_dir: str | None
     seed: int
+    description: str | None = None
+    """What to call the notes, if not by their roots."""
 
     def roots(self) -> list[str | None]:
         """Each collection's root."""
         return [*self.root] if isinstance(self.root, list) else [self.root]
 
-    def place(self, demo: str = "the demo notes") -> str:
+    def place(self) -> str:
         """The roots, in words."""
-        return " and ".join(root or demo for root in self.roots())
+        return self.description or " and ".join(root or "the demo notes" for root in self.roots())
 
 
 def load_corpus(

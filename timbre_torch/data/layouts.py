@@ -6,8 +6,8 @@ from pathlib import Path
 
 from timbre_torch.data.names import parse_dynamic, parse_pitch
 from timbre_torch.data.note import Note
-from timbre_torch.formats.table import read_table
 from timbre_torch.errors import InputError
+from timbre_torch.formats.table import read_table
 
 __all__: list[str] = []
 

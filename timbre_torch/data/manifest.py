@@ -7,9 +7,9 @@ from pathlib import Path
 
 from timbre_torch.data.names import parse_dynamic, parse_name, parse_pitch
 from timbre_torch.data.note import Note
-from timbre_torch.formats.table import read_table
 from timbre_torch.errors import InputError, require, unknown_name
 from timbre_torch.files import PathLike
+from timbre_torch.formats.table import read_table
 
 __all__ = ["read_manifest"]
 

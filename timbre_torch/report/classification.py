@@ -1,16 +1,65 @@
-"""Plots for any classifier."""
+"""The report on any classifier of notes."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from torch import Tensor
 
+from timbre_torch.data.analysis import Notes, read_note
 from timbre_torch.report.canvas import canvas, picture
-from timbre_torch.report.page import Picture
+from timbre_torch.report.page import Block, Cell, Outcome, Picture, Player, Section, Table
 
 __all__: list[str] = []
 
+_MISTAKES, _LISTENING_SECONDS = 6, 3
 
-def confusion_picture(confusion: Tensor, names: Sequence[str]) -> Picture:
+
+class Verdicts(NamedTuple):
+    """What a classifier made of some notes, among the candidates `names`."""
+
+    notes: Notes
+    names: list[str]
+    labels: Tensor  # (notes,)
+    log_probabilities: Tensor  # (notes, candidates)
+    confusion: Tensor  # (true, predicted)
+
+
+def results(verdicts: Verdicts | None, noun: str = "instrument") -> Outcome:
+    """The accuracies, the confusion matrix and the worst mistakes. A class is called a `noun`."""
+    if verdicts is None:
+        return Outcome()
+    names, rows, accuracies = verdicts.names, list[list[Cell]](), []
+    for index in verdicts.labels.unique().tolist():
+        counts = verdicts.confusion[index].tolist()
+        total, right, counts[index] = sum(counts), counts[index], 0
+        accuracies.append(right / total)
+        rival = names[counts.index(max(counts))] if right < total else ""
+        rows.append([names[index], total, right / total, rival])
+    rows.append(["balanced", len(verdicts.notes), sum(accuracies) / len(accuracies), ""])
+    table = Table([noun, "notes", "accuracy", "most often taken for"], rows, digits=3)
+    text = (
+        f"Each note is one of {len(names)} candidates. Balanced accuracy is the mean of the "
+        f"{noun}s' accuracies."
+    )
+    sections = [Section("Results", [text, table, _confusion_picture(verdicts.confusion, names)])]
+    if mistakes := _worst_mistakes(verdicts):
+        sections.append(Section("The worst mistakes", mistakes))
+    return Outcome(sections, [table])
+
+
+def _worst_mistakes(verdicts: Verdicts) -> list[Block]:
+    confidence, predicted = verdicts.log_probabilities.exp().max(1)
+    order = verdicts.log_probabilities.gather(1, verdicts.labels[:, None])[:, 0].argsort()
+    players: list[Block] = []
+    for row in order[(predicted != verdicts.labels)[order]][:_MISTAKES].tolist():
+        note = verdicts.notes[row].note
+        waveform, rate = read_note(note)
+        caption = f"{note.name}, taken for {verdicts.names[predicted[row]]} ({confidence[row]:.0%})"
+        players.append(Player(caption, waveform[: _LISTENING_SECONDS * rate], rate))
+    return players
+
+
+def _confusion_picture(confusion: Tensor, names: Sequence[str]) -> Picture:
     """`confusion` (true, predicted) counts, shaded by their share of the row."""
     present = confusion.sum(1) > 0
     counts, side = confusion[present], min(12, 2.6 + 0.3 * len(names))

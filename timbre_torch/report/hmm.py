@@ -1,55 +1,83 @@
-"""Plots of the HMM classifier."""
+"""The report on the HMM classifier."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import matplotlib
 import torch
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from timbre_torch.data.analysis import AnalysedNote, Notes, read_note
+from timbre_torch.features.timbre import FRONT_ENDS, attack_span
+from timbre_torch.models import BaumWelch, TimbreClassifier
+from timbre_torch.progress import tell
 from timbre_torch.report.canvas import ORANGE, canvas, picture
-from timbre_torch.report.page import Picture
+from timbre_torch.report.classification import Verdicts, results
+from timbre_torch.report.page import Outcome, Picture, Section
 from timbre_torch.report.spectrogram import draw_spectrogram
 
 __all__: list[str] = []
 
-_COLUMNS = 3
+_COLUMNS, _PATHS_SHOWN = 3, 15
 
 
-class StatePath(NamedTuple):
-    """A note, and its state (frames,) in each frame."""
+def outcome(
+    model: TimbreClassifier, verdicts: Verdicts | None, em: BaumWelch | None, losses: list[float]
+) -> Outcome:
+    """The test's results and state paths, and the record of EM and of fine-tuning."""
+    result = Outcome(title="HMM timbre recognition") + results(verdicts)
+    if verdicts is not None:
+        text = "The best path of a note through the states of its own instrument's model."
+        result.sections.append(
+            Section("State paths", [text, _paths_picture(model, verdicts.notes)])
+        )
+    objectives = [] if em is None else em.objectives
+    if objectives or losses:
+        text = "" if em is None else f"EM {em.stopped or 'was cut short'}."
+        picture = _training_picture(objectives, model.instruments, losses)
+        result.sections.append(Section("Training", [text, picture]))
+        result.metrics["train/em_iterations"] = len(objectives)
+    if objectives:
+        tell(text)
+        result.metrics["train/em_objective"] = objectives[-1].mean().item()
+    if losses:
+        result.metrics["train/loss"] = losses[-1]
+    return result
 
-    title: str
-    waveform: Tensor
-    sample_rate: int
-    states: Tensor
-    hop_seconds: float
-    num_states: int
 
-
-def paths_picture(paths: Sequence[StatePath]) -> Picture:
-    """Each path over its note's spectrogram."""
-    rows = -(-len(paths) // _COLUMNS)
+def _paths_picture(model: TimbreClassifier, notes: Notes) -> Picture:
+    names = sorted({item.note.instrument for item in notes})[:_PATHS_SHOWN]
+    rows = -(-len(names) // _COLUMNS)
     height = 2.1 * rows + 0.2
     margins = {"left": 0.05, "right": 0.95, "bottom": 0.45 / height, "top": 1 - 0.3 / height}
     with canvas(10, height, wspace=0.38, hspace=0.5, **margins) as figure:
-        for index, path in enumerate(paths):
-            axes = figure.add_subplot(rows, _COLUMNS, index + 1)
-            samples = round(len(path.states) * path.hop_seconds * path.sample_rate)
-            draw_spectrogram(axes, path.waveform[:samples], path.sample_rate, 8000)
-            axes.set(title=path.title, xlabel="seconds", ylabel="kHz")
-            over = axes.twinx()
-            time = torch.arange(len(path.states)) * path.hop_seconds
-            over.step(time.numpy(), path.states.numpy() + 1, where="mid", color=ORANGE, linewidth=2)
-            over.set_ylim(0.5, path.num_states + 0.5)
-            over.set_ylabel("state", color=ORANGE)
-            over.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-            over.grid(False)
+        for index, name in enumerate(names, 1):
+            own = [item for item in notes if item.note.instrument == name]
+            _draw_path(figure.add_subplot(rows, _COLUMNS, index), model, own[len(own) // 2])
         return picture(figure, "State paths over spectrograms")
 
 
-def training_picture(
+@torch.no_grad()
+def _draw_path(axes: Axes, model: TimbreClassifier, item: AnalysedNote) -> None:
+    hmm = model.models[model.instruments.index(item.note.instrument)]
+    features = item.features()["0"].to(model.feature_mean)
+    states = hmm.viterbi(model.standardise(features[None])).path[0].cpu()
+    time = torch.arange(len(states) + 1) * FRONT_ENDS[model.features].hop_seconds
+    waveform, rate = read_note(item.note)
+    if model.features == "paper":  # whose frames start at the attack
+        waveform = waveform[attack_span(waveform[None], torch.tensor([len(waveform)]))[0] :]
+    draw_spectrogram(axes, waveform[: round(time[-1].item() * rate)], rate, 8000)
+    axes.set(title=item.note.instrument, xlabel="seconds", ylabel="kHz")
+    over = axes.twinx()
+    over.step(time[:-1].numpy(), states.numpy() + 1, where="mid", color=ORANGE, linewidth=2)
+    over.set_ylim(0.5, hmm.num_states + 0.5)
+    over.set_ylabel("state", color=ORANGE)
+    over.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    over.grid(False)
+
+
+def _training_picture(
     objectives: Sequence[Tensor], names: Sequence[str], losses: Sequence[float]
 ) -> Picture:
     """EM's `objectives` (classes,) by iteration, and the loss by epoch of fine-tuning."""

@@ -2,7 +2,7 @@
 
 import base64
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from html import escape
 
 from torch import Tensor
@@ -112,6 +112,34 @@ class Section:
 
     title: str
     blocks: Sequence[Block]
+
+
+@dataclass
+class Outcome:
+    """What a task or an experiment has to say.
+
+    Attributes:
+        sections: For the report.
+        tables: For the terminal.
+        metrics: For `metrics.json`, besides those that were logged.
+        title: The report's heading.
+        trained_on: What the model learnt from, if not from the training notes.
+    """
+
+    sections: list[Section] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+    metrics: dict[str, float] = field(default_factory=dict)
+    title: str = ""
+    trained_on: str = ""
+
+    def __add__(self, other: "Outcome") -> "Outcome":
+        return Outcome(
+            self.sections + other.sections,
+            self.tables + other.tables,
+            self.metrics | other.metrics,
+            self.title or other.title,
+            self.trained_on or other.trained_on,
+        )
 
 
 def render_page(title: str, introduction: str, sections: Sequence[Section]) -> str:

@@ -1,4 +1,4 @@
-"""Plots of segmented curves."""
+"""The report on the classifier of gestures, and plots of segmented curves."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -6,21 +6,63 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from torch import Tensor
 
+from timbre_torch.data.analysis import Notes
 from timbre_torch.features.curves import FRAME_RATE, Contours
 from timbre_torch.models import Description, GestureClassifier
 from timbre_torch.models.segmental.description import NAMES
 from timbre_torch.models.segmental.gestures import DESCRIPTORS
 from timbre_torch.report.canvas import BLUE, GREY, canvas, picture
-from timbre_torch.report.page import Picture
+from timbre_torch.report.classification import Verdicts, results
+from timbre_torch.report.page import Cell, Outcome, Picture, Section, Table
 
 __all__: list[str] = []
 
+SKETCHES = "the synthetic violin sketches"
 _UNITS = {"pitch": "cents (A4 is 6900)", "loudness": "sones"}
 _MIN_CENTS_SHOWN = 200
+
+
+@torch.no_grad()
+def outcome(
+    model: GestureClassifier,
+    verdicts: Verdicts | None,
+    shown: Notes,
+    curves: Contours | None,
+    *,
+    synthetic: bool,
+) -> Outcome:
+    """The test's results, and the segmented `curves` of the notes that are `shown`."""
+    result = Outcome(title="Segmental model of gestures")
+    result += results(verdicts, "synthetic gesture" if synthetic else "gesture")
+    if curves is not None:
+        titles = [f"{item.note.instrument}: {item.note.name}" for item in shown]
+        text = "Each segment is shaded by the slope of its primitive: red rises, blue falls."
+        picture = _segments_picture(model, curves, titles)
+        result.sections.append(Section("Segmentations", [text, picture]))
+    return result
+
+
+def rounds(
+    model: GestureClassifier, scores: Mapping[tuple[str, str], Tensor], *, synthetic: bool
+) -> Outcome:
+    """The spread of the accuracies (rounds,), by descriptor and by what the HMMs are over."""
+    data = "synthetic sketches" if synthetic else "the gestures"
+    metrics, rows = {}, list[list[Cell]]()
+    for (descriptor, kind), accuracy in scores.items():
+        low, median, high = accuracy.quantile(torch.tensor([0.25, 0.5, 0.75])).tolist()
+        metrics[f"rounds/{descriptor}/{kind}/median"] = median
+        metrics[f"rounds/{descriptor}/{kind}/iqr"] = high - low
+        task = f"{descriptor}: {', '.join(model.classes[descriptor])}"
+        rows.append([task, kind, median, high - low])
+    table = Table([f"task, on {data}", "HMM over", "median", "interquartile range"], rows, digits=3)
+    text = f"Balanced accuracy in {len(accuracy)} rounds, each trained on 70% of every class."
+    section = Section("Segments against frames", [text, table, _rounds_picture(scores, data)])
+    return Outcome([section], [table], metrics)
 
 
 def description_picture(description: Description, title: str) -> Picture:
@@ -40,7 +82,7 @@ def description_picture(description: Description, title: str) -> Picture:
         return picture(figure, "Pitch and loudness, in segments")
 
 
-def segments_picture(model: GestureClassifier, curves: Contours, titles: Sequence[str]) -> Picture:
+def _segments_picture(model: GestureClassifier, curves: Contours, titles: Sequence[str]) -> Picture:
     """The paper's figure 5, for each titled gesture of a batch."""
     with canvas(10, 1.7 * len(titles) + 0.3) as figure:
         grid = figure.subplots(len(titles), 2, squeeze=False)
@@ -57,7 +99,7 @@ def segments_picture(model: GestureClassifier, curves: Contours, titles: Sequenc
         return picture(figure, "Segmented gestures")
 
 
-def rounds_picture(scores: Mapping[tuple[str, str], Tensor], data: str) -> Picture:
+def _rounds_picture(scores: Mapping[tuple[str, str], Tensor], data: str) -> Picture:
     """The paper's figure 6, from each descriptor's and model's accuracy (rounds,)."""
     with canvas(6.5, 3.2) as figure:
         axes = figure.subplots()

@@ -1,53 +1,140 @@
-"""Plots of a source-filter model."""
+"""The report on the source-filter model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
 
-import matplotlib
 import torch
-from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from timbre_torch.data.analysis import AnalysedNote, Notes, read_note
 from timbre_torch.models import SourceFilterModel
-from timbre_torch.models.sourcefilter.calibration import REPORTED_LEVELS_DB
-from timbre_torch.report.canvas import BLUE, GREY, ORANGE, canvas, picture, plain_log_axis
-from timbre_torch.report.page import Picture
+from timbre_torch.models.sourcefilter.model import HOP_SECONDS
+from timbre_torch.models.sourcefilter.objective import Batch
+from timbre_torch.models.sourcefilter.rendering import render
+from timbre_torch.progress import warn
+from timbre_torch.report.canvas import canvas, picture
+from timbre_torch.report.instrument import instrument_picture
+from timbre_torch.report.page import Block, Cell, Outcome, Picture, Player, Section, Table
 
 __all__: list[str] = []
 
-_LEVEL_COLOURS = ScalarMappable(Normalize(-30, 0), matplotlib.colormaps["viridis_r"])
+_LISTENING_SECONDS = 4
+_EXPLANATION = (
+    "The error is the RMS difference between the measured and predicted levels of the audible "
+    "partials, in frames within 30 dB of a note's peak. Each note counts once. The baseline "
+    "predicts each partial's mean level in training. The log-likelihood is in nats for each "
+    "partial of each frame."
+)
+
+
+class Result(NamedTuple):
+    """The test of one instrument: its metrics, its variance (phases, levels) and a note of it."""
+
+    metrics: dict[str, float]
+    variance_db2: Tensor | None = None
+    example: AnalysedNote | None = None
+
+
+class Learning(NamedTuple):
+    """The costs (epochs + 1, instruments) from the start on, and the least (instruments,)."""
+
+    training: Tensor
+    validation: Tensor
+    optimum: Tensor
+
+    def curves(self, instrument: int) -> dict[str, list[float]]:
+        """One instrument's costs, by their labels."""
+        curves = {
+            "training, with penalty": self.training[:, instrument].tolist(),
+            "optimum": [self.optimum[instrument].item()],
+        }
+        if self.validation[:, instrument].isfinite().all():
+            curves["validation"] = self.validation[:, instrument].tolist()
+        return curves
+
+    def metrics(self) -> dict[str, float]:
+        """Where training ended, and how soon the slowest instrument came near its optimum."""
+        excess = ((self.training - self.optimum) / self.optimum.clamp_min(1e-3)).amax(1)
+        metrics = {
+            "train/cost": self.training[-1].mean().item(),
+            "train/optimal_cost": self.optimum.mean().item(),
+            "train/worst_excess": excess[-1].item(),
+            "train/epochs": len(excess) - 1,
+        }
+        if excess[-1] <= 0.01:
+            metrics["train/epochs_to_1_percent"] = int((excess <= 0.01).byte().argmax())
+        else:
+            warn(f"training ended {excess[-1]:.1%} above the optimum; model.mode=solve reaches it")
+        if self.validation.isfinite().any():
+            metrics["validation/cost"] = self.validation[-1].nanmean().item()
+        return metrics
+
+
+def outcome(
+    model: SourceFilterModel,
+    results: Mapping[str | None, Result],
+    learning: Learning | None,
+    batches: Callable[[SourceFilterModel, Notes], Iterator[Batch]],
+) -> Outcome:
+    """The table of `results`, where None is all instruments, and a section for each."""
+    page = Outcome(title="Source-filter model", metrics=learning.metrics() if learning else {})
+    rows: list[list[Cell]] = []
+    for index, name in enumerate(model.instruments):
+        metrics, variance_db2, example = results.get(name, Result({}))
+        if metrics or learning:
+            curves = learning.curves(index) if learning else {}
+            blocks: list[Block] = [instrument_picture(model, name, variance_db2, curves)]
+            page.sections.append(Section(name, blocks))
+        if example is not None:
+            blocks += _players(model, example, next(batches(model, [example])))
+            rows.append(_row(name, metrics))
+    if not results:
+        return page
+    header = ["instrument", "notes", "error (dB)", "baseline (dB)", "ratio", "log-likelihood"]
+    table = Table(header, [*rows, _row("all", results[None].metrics)])
+    return Outcome([Section("Results", [_EXPLANATION, table])], [table]) + page
+
+
+def cross_validation(
+    rms_db: Tensor,
+    level_segments: Sequence[int],
+    filter_octaves: Sequence[float],
+    folds: int,
+    best: list[list[Cell]],
+) -> Outcome:
+    """The error (level segments, filter widths), and a row for each instrument's `best`."""
+    table = Table(
+        ["level segments", *(f"{octaves:.3g} oct" for octaves in filter_octaves)],
+        [[segments, *row] for segments, row in zip(level_segments, rms_db.tolist(), strict=True)],
+    )
+    header = ["instrument", "best level segments", "best filter octaves", "RMS error (dB)"]
+    text = f"RMS error in dB over {folds} folds of the training pitches. Test notes take no part."
+    plot = _grid_picture(rms_db, level_segments, filter_octaves)
+    return Outcome([Section("Cross-validation", [text, table, plot, Table(header, best)])], [table])
+
+
+def _row(label: str, metrics: dict[str, float]) -> list[Cell]:
+    error, baseline = metrics["rms_db"], metrics["baseline_rms_db"]
+    ratio = error / baseline if baseline else None
+    return [label, int(metrics["notes"]), error, baseline, ratio, metrics["log_likelihood"]]
 
 
 @torch.no_grad()
-def instrument_picture(
-    model: SourceFilterModel,
-    name: str,
-    variance_db2: Tensor | None,
-    curves: Mapping[str, Sequence[float]],
-) -> Picture:
-    """One instrument's source, filter, variance (phases, levels) and cost by epoch."""
-    with canvas(
-        11, 5.6, left=0.06, right=0.98, top=0.94, bottom=0.09, hspace=0.42, wspace=0.27
-    ) as figure:
-        (attack, release, dynamic), (gain, variance, learning) = figure.subplots(2, 3)
-        release.sharey(attack)
-        _draw_source(attack, model, name, release=False)
-        _draw_source(release, model, name, release=True)
-        bar = figure.colorbar(
-            _LEVEL_COLOURS, release.inset_axes((0.66, 1.04, 0.33, 0.04)), location="top"
-        )
-        bar.set_ticks([-30, 0], labels=["-30", "0 dB"], fontsize=7)
-        bar.ax.tick_params(length=0, pad=1)
-        _draw_dynamics(dynamic, model, name)
-        _draw_filter(gain, model, name)
-        _draw_variance(variance, variance_db2)
-        _draw_learning(learning, curves)
-        return picture(figure, f"Source, filter, variance and learning curve of {name}")
+def _players(model: SourceFilterModel, item: AnalysedNote, batch: Batch) -> list[Block]:
+    """A note, beside the model's rendering of its pitch, level and dynamic."""
+    waveform, rate = read_note(item.note)
+    instrument, note, dynamic = batch
+    dynamic = model._fill_dynamic(instrument, note.peak_db, dynamic)
+    frames = round(_LISTENING_SECONDS / HOP_SECONDS)
+    level_db, release = note.level_db[:, :frames], note.release[:, :frames]
+    rendering = render(model, instrument, note.f0_hz, level_db, release, dynamic, rate)
+    return [
+        Player(f"Recording: {item.note.name}", waveform[: _LISTENING_SECONDS * rate], rate),
+        Player("The model, given that note's pitch, level and dynamic", rendering[0], rate),
+    ]
 
 
-def grid_picture(
+def _grid_picture(
     rms_db: Tensor, level_segments: Sequence[int], filter_octaves: Sequence[float]
 ) -> Picture:
     """Cross-validated error (level segments, filter widths)."""
@@ -60,72 +147,3 @@ def grid_picture(
         )
         axes.legend()
         return picture(figure, "Cross-validated error of each configuration")
-
-
-def _draw_source(axes: Axes, model: SourceFilterModel, name: str, *, release: bool) -> None:
-    levels = REPORTED_LEVELS_DB.to(model.source_db)[None]
-    source = model.source(name, levels, torch.full_like(levels, release, dtype=torch.bool))[0]
-    for level, row in zip(levels[0].tolist(), source.tolist(), strict=True):
-        colour = _LEVEL_COLOURS.cmap(_LEVEL_COLOURS.norm(level))
-        axes.plot(range(1, len(row) + 1), row, color=colour, linewidth=0.9)
-    axes.set(
-        title=f"Source in the {'release' if release else 'attack'}", xlabel="partial", ylabel="dB"
-    )
-
-
-def _draw_dynamics(axes: Axes, model: SourceFilterModel, name: str) -> None:
-    axes.set_title("Source by dynamic, at 0 dB")
-    least, _, greatest = model.dynamic_range[model.instruments.index(name)].tolist()
-    if not model.dynamics or greatest - least < 0.05:
-        _leave_blank(axes, "one dynamic in training" if model.dynamics else "model.dynamics is off")
-        return
-    peak = model.source_db.new_zeros(2, 1)
-    source = model.source(name, peak, peak > 0, peak.new_tensor([least, greatest]))[:, 0]
-    for row, label, colour in zip(
-        source.tolist(), ("softest", "loudest"), (BLUE, ORANGE), strict=True
-    ):
-        axes.plot(range(1, len(row) + 1), row, marker=".", linewidth=1, color=colour, label=label)
-    axes.set(xlabel="partial", ylabel="dB")
-    axes.legend()
-
-
-def _draw_filter(axes: Axes, model: SourceFilterModel, name: str) -> None:
-    lowest, highest = model.range_hz[model.instruments.index(name)].tolist()
-    hz = lowest * (highest / lowest) ** torch.linspace(0, 1, 500).to(model.source_db)
-    axes.plot(hz.tolist(), model.filter(name, hz[None])[0].tolist())
-    plain_log_axis(axes, "x")
-    axes.set(title="Filter", xlabel="Hz", ylabel="dB")
-
-
-def _draw_variance(axes: Axes, variance_db2: Tensor | None) -> None:
-    axes.set_title("Variance on the scored notes")
-    if variance_db2 is None:
-        _leave_blank(axes, "no note was scored")
-        return
-    for row, label in zip(variance_db2.tolist(), ("attack", "release"), strict=True):
-        axes.plot(REPORTED_LEVELS_DB.tolist(), row, marker=".", label=label)
-    axes.set(xlabel="relative level (dB)", ylabel="dB²", ylim=(0, None))
-    axes.legend()
-
-
-def _draw_learning(axes: Axes, curves: Mapping[str, Sequence[float]]) -> None:
-    axes.set_title("Learning curve")
-    if not curves:
-        _leave_blank(axes, "in the report of the training run")
-        return
-    for label, values in curves.items():
-        if label == "optimum":
-            axes.axhline(values[-1], color=GREY, linestyle="--", linewidth=1, label="exact optimum")
-        else:
-            axes.plot(values, marker=".", markersize=3, label=label)
-    values = [value for curve in curves.values() for value in curve]
-    if max(values) > 5 * min(values) > 0:
-        plain_log_axis(axes, "y")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set(xlabel="epoch", ylabel="cost (dB²)")
-    axes.legend()
-
-
-def _leave_blank(axes: Axes, reason: str) -> None:
-    axes.text(0.5, 0.5, reason, color=GREY, ha="center", transform=axes.transAxes)
-    axes.set_axis_off()

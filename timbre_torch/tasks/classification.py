@@ -1,30 +1,106 @@
-"""Scoring any classifier of notes, and calibrating its probabilities."""
+"""Validating and testing any classifier of notes, and calibrating its probabilities."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torchmetrics.functional import classification as metrics
 
-from timbre_torch.data.analysis import read_note
-from timbre_torch.report.classification import confusion_picture
-from timbre_torch.report.page import Block, Cell, Player, Section, Table
-from timbre_torch.tasks.task import Notes, Outcome
+from timbre_torch.data.analysis import Notes
+from timbre_torch.report.classification import Verdicts
+from timbre_torch.tasks.scoring import Numbered, score_notes
+from timbre_torch.tasks.task import Task
 
 __all__: list[str] = []
 
-_MISTAKES, _LISTENING_SECONDS, _CONFIDENCE_BINS = 6, 3, 10
+_CONFIDENCE_BINS = 10
+_MAX_LOG_LOSS = 100  # of one note, so that an impossible one does not decide the mean
+
+
+class ClassifierTask(Task):
+    """A task whose `forward` gives log probabilities (batch, instruments) of a `collate`d batch.
+
+    `validation/loss` is the log loss at the best sharpness, as the calibrated model will have it.
+    """
+
+    verdicts: Verdicts | None = None
+
+    def validation_step(self, batch: Numbered) -> None:
+        self.scores.add(batch.rows, self(batch.inputs))
+
+    def on_validation_epoch_end(self) -> None:
+        notes, (logits,) = self.scores.take(self.data.notes("validation"))
+        labels = labels_of(notes, self.model.instruments)
+        logits = logits.float()
+        calibrated = (best_log_scale(logits, labels).exp() * logits).log_softmax(1)
+        figures = {
+            "validation/loss": log_loss(calibrated, labels),
+            "validation/balanced_accuracy": balanced_accuracy(logits.argmax(1), labels),
+        }
+        self.log_dict(figures, sync_dist=True)
+
+    def test_step(self, batch: Numbered) -> None:
+        self.scores.add(batch.rows, self(batch.inputs))
+
+    def on_test_epoch_end(self) -> None:
+        notes, (log_probabilities,) = self.scores.take(self.data.notes(self.data.split))
+        self._log_test(notes, log_probabilities)
+
+    def _log_test(self, notes: Notes, log_probabilities: Tensor) -> None:
+        """Score the choice among `data.instruments`, if they are given."""
+        known = self.model.instruments
+        wanted = {name.casefold() for name in self.data.source.instruments or known}
+        wanted |= {item.note.instrument.casefold() for item in notes}
+        names = [name for name in known if name.casefold() in wanted]
+        scores = log_probabilities[:, [known.index(name) for name in names]].float().log_softmax(1)
+        labels = labels_of(notes, names)
+        confidence, predicted = scores.exp().max(1)
+        confusion = confusion_matrix(predicted, labels, len(names))
+        figures: dict[str, Any] = {
+            "test/balanced_accuracy": balanced_accuracy(predicted, labels),
+            "test/accuracy": confusion.trace() / len(labels),
+            "test/log_loss": log_loss(scores, labels),
+            "test/calibration_error": metrics.binary_calibration_error(
+                confidence, predicted == labels, _CONFIDENCE_BINS
+            ),
+            "test/candidates": float(len(names)),
+        }
+        for index in labels.unique().tolist():
+            own = confusion[index]
+            figures[f"test/{names[index]}/accuracy"] = own[index] / own.sum()
+        self.log_dict(figures, sync_dist=True)
+        self.verdicts = Verdicts(notes, names, labels, scores, confusion)
+
+    def _calibrate(self) -> None:
+        """Set the model's `log_sharpness` from the validation notes, if there are any."""
+        if notes := self.data.notes("validation"):
+            (logits,) = score_notes(lambda batch: [self(batch)], notes, self.collate, self.model)
+            labels = labels_of(notes, self.model.instruments)
+            self.model.log_sharpness.data += best_log_scale(logits, labels)
 
 
 def labels_of(notes: Notes, instruments: Sequence[str]) -> Tensor:
-    """(notes,) numbers into `instruments`."""
+    """Each note's number (notes,) in `instruments`."""
     return torch.tensor([instruments.index(item.note.instrument) for item in notes])
+
+
+def confusion_matrix(predicted: Tensor, labels: Tensor, num_classes: int) -> Tensor:
+    """The counts (true, predicted). Unlike torchmetrics' own, it allows a single class."""
+    counts = metrics.multiclass_confusion_matrix(predicted, labels, max(2, num_classes))
+    return counts[:num_classes, :num_classes]
 
 
 def balanced_accuracy(predicted: Tensor, labels: Tensor) -> float:
     """The mean, over the classes in `labels`, of the share that is predicted right."""
-    counts = labels.bincount()
-    right = labels.bincount((predicted == labels).double(), len(counts))
-    return (right / counts)[counts > 0].mean().item()
+    num_classes = max(2, int(predicted.maximum(labels).max()) + 1)
+    recall = metrics.multiclass_recall(predicted, labels, num_classes, average="none")
+    return recall[labels.unique()].mean().item()
+
+
+def log_loss(log_probabilities: Tensor, labels: Tensor) -> Tensor:
+    """The mean of minus the log probability (notes, classes) of each note's label."""
+    return -log_probabilities.gather(1, labels[:, None]).clamp_min(-_MAX_LOG_LOSS).mean()
 
 
 def best_log_scale(logits: Tensor, labels: Tensor) -> Tensor:
@@ -35,57 +111,3 @@ def best_log_scale(logits: Tensor, labels: Tensor) -> Tensor:
     # One imagined mistake, as in Platt's scaling: without it, few notes would prove certainty.
     runner_up = log_probabilities.topk(min(2, logits.shape[1])).values[..., -1]
     return factors[(right + runner_up / len(labels)).nan_to_num(neginf=0).sum(1).argmax()]
-
-
-def score_classifier(
-    notes: Notes,
-    log_probabilities: Tensor,
-    instruments: Sequence[str],
-    candidates: Sequence[str] | None,
-    noun: str = "instrument",
-) -> Outcome:
-    """Score `log_probabilities` (notes, instruments), choosing only among any `candidates`."""
-    wanted = {name.casefold() for name in candidates or instruments}
-    wanted |= {item.note.instrument.casefold() for item in notes}
-    kept = [index for index, name in enumerate(instruments) if name.casefold() in wanted]
-    names = [instruments[index] for index in kept]
-    log_probabilities = log_probabilities.cpu()[:, kept].log_softmax(1)
-    labels = labels_of(notes, names)
-    confidence, predicted = log_probabilities.exp().max(1)
-    confusion = (labels * len(names) + predicted).bincount(minlength=len(names) ** 2)
-    confusion = confusion.view(len(names), -1)
-    truth = log_probabilities[torch.arange(len(labels)), labels]
-    gaps = (confidence * _CONFIDENCE_BINS).long().clamp_max(_CONFIDENCE_BINS - 1)
-    gaps = gaps.bincount(confidence - (predicted == labels).to(confidence))
-    metrics = {
-        "test/balanced_accuracy": balanced_accuracy(predicted, labels),
-        "test/accuracy": (predicted == labels).double().mean().item(),
-        "test/log_loss": -truth.clamp_min(-100).mean().item(),
-        "test/calibration_error": gaps.abs().sum().item() / len(labels),
-        "test/candidates": len(names),
-    }
-    rows: list[list[Cell]] = []
-    for index, (name, counts) in enumerate(zip(names, confusion, strict=True)):
-        if total := int(counts.sum()):
-            metrics[f"test/{name}/accuracy"] = accuracy = int(counts[index]) / total
-            wrong = counts.index_fill(0, torch.tensor(index), 0)
-            rows.append([name, total, accuracy, names[int(wrong.argmax())] if wrong.any() else ""])
-    rows.append(["balanced", len(notes), metrics["test/balanced_accuracy"], ""])
-    table = Table([noun, "notes", "accuracy", "most often taken for"], rows, digits=3)
-    introduction = (
-        f"Each note is one of {len(names)} candidates. Balanced accuracy is the mean of the "
-        f"{noun}s' accuracies."
-    )
-    sections = [Section("Results", [introduction, table, confusion_picture(confusion, names)])]
-    mistakes: list[Block] = []
-    for row in [row for row in truth.argsort().tolist() if predicted[row] != labels[row]][
-        :_MISTAKES
-    ]:
-        waveform, sample_rate = read_note(notes[row].note)
-        caption = (
-            f"{notes[row].note.name}, taken for {names[predicted[row]]} ({confidence[row]:.0%})"
-        )
-        mistakes.append(Player(caption, waveform[: _LISTENING_SECONDS * sample_rate], sample_rate))
-    if mistakes:
-        sections.append(Section("The worst mistakes", mistakes))
-    return Outcome(metrics, [table], sections)

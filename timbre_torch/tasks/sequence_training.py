@@ -23,9 +23,22 @@ class SequenceTraining(LightningModule):
     A batch is a dict of the arguments of `loss`, or a tuple (observations, lengths, labels) that
     may leave out the last ones. Under DDP, EM adds up the statistics of all processes.
 
+    It logs `train/em_objective` during EM and `train/loss` after it, and the model's `loss` as
+    `validation/loss` and `test/loss`.
+
+    Args:
+        model: It is changed in place.
+        em_iterations: The most; 0 goes straight to gradient descent.
+        tolerance: EM has converged when it gains less, in nats a frame.
+        gradient_epochs, learning_rate: Of Adam. The rate falls to 0 over their second half.
+
     Attributes:
         em: The record of EM, or None.
         losses: The mean loss in each epoch of gradient descent.
+
+    >>> from timbre_torch.models import GaussianEmissions, HiddenMarkovModel
+    >>> SequenceTraining(HiddenMarkovModel(GaussianEmissions(3, 2)), em_iterations=5).in_em
+    True
     """
 
     def __init__(
@@ -45,7 +58,6 @@ class SequenceTraining(LightningModule):
         require(learning_rate > 0, f"learning_rate must be positive, not {learning_rate}")
         self.em_iterations, self.tolerance = em_iterations, tolerance
         self.gradient_epochs, self.learning_rate = gradient_epochs, learning_rate
-        self.automatic_optimization = False
         self.start_from(model)
 
     def start_from(self, model: Any) -> None:
@@ -56,6 +68,7 @@ class SequenceTraining(LightningModule):
             self.em = BaumWelch(model, max_iterations=self.em_iterations, tolerance=self.tolerance)
         self.losses: list[float] = []
         self._batch_losses: list[Tensor] = []
+        self._accumulated = False
 
     @property
     def in_em(self) -> bool:
@@ -70,16 +83,27 @@ class SequenceTraining(LightningModule):
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.Adam(self.model.parameters(), self.learning_rate)
 
-    def training_step(self, batch: Any) -> None:
-        if not isinstance(batch, dict):
-            parts = [batch] if isinstance(batch, Tensor) else batch
-            batch = dict(zip(("observations", "lengths", "labels"), parts, strict=False))
-        self._learn(batch, 1)
+    def training_step(self, batch: Any) -> Tensor:
+        return self._learn(_arguments(batch), 1)
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        if self.in_em or self.finished:
+            optimizer_closure()  # the training step, with no descent
+            return
+        done = len(self.losses) + batch_idx / self.trainer.num_training_batches
+        for group in optimizer.param_groups:
+            group["lr"] = self.learning_rate * min(1, 2 * (1 - done / self.gradient_epochs))
+        optimizer.step(closure=optimizer_closure)
+
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
+        if self.trainer.is_last_batch:  # so that validation sees this epoch's model
+            self._maximise()
 
     def on_train_epoch_end(self) -> None:
-        if self.em is not None and self.in_em:
-            self.em.update(self._gather)
-        elif self._batch_losses:
+        self._maximise()  # if the epoch was cut short, or its length was not known
+        if self._batch_losses:
             own = torch.stack(self._batch_losses).mean().item()
             self.losses.append(statistics.fmean(processes.gathered(own)))
             self._batch_losses.clear()
@@ -87,7 +111,16 @@ class SequenceTraining(LightningModule):
                 math.isfinite(self.losses[-1]),
                 f"training diverged: lower the learning_rate from {self.learning_rate}",
             )
-        self.trainer.should_stop = self.finished
+            self.log("train/loss", self.losses[-1], sync_dist=True)
+        elif self.em is not None and self.em.objectives:
+            self.log("train/em_objective", self.em.objectives[-1].mean(), sync_dist=True)
+        self.trainer.should_stop |= self.finished
+
+    def validation_step(self, batch: Any) -> None:
+        self._log_loss("validation/loss", _arguments(batch))
+
+    def test_step(self, batch: Any) -> None:
+        self._log_loss("test/loss", _arguments(batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["losses"] = list(self.losses)
@@ -100,25 +133,35 @@ class SequenceTraining(LightningModule):
             self.em.objectives = list(checkpoint["em"]["objectives"])
             self.em.stopped = checkpoint["em"]["stopped"]
 
-    def _learn(self, batch: dict[str, Tensor], weight: float) -> None:
-        """`weight` is that of `processes.weighted_share`."""
+    def _learn(self, batch: dict[str, Tensor], weight: float) -> Tensor:
+        """The loss to descend. `weight` is that of `processes.weighted_share`."""
+        if not self.in_em and not self.finished:
+            loss = weight * self.model.loss(**batch)
+            self._batch_losses.append(loss.detach())
+            return loss
         if self.em is not None and self.in_em:
+            self._accumulated = True
             if weight:
                 self.em.accumulate(**batch)
-        elif not self.finished:
-            self._descend(weight * self.model.loss(**batch))
+        # EM needs no gradient, but DDP waits for one of every parameter: this gives it zeros.
+        return torch.cat([parameter.flatten()[:0] for parameter in self.parameters()]).sum()
+
+    def _maximise(self) -> None:
+        if self.em is not None and self._accumulated:
+            self._accumulated = False
+            self.em.update(self._gather)
 
     def _gather(self, own: dict[str, Tensor]) -> list[dict[str, Tensor]]:
         parts = processes.gathered({name: value.cpu() for name, value in own.items()})
         return [{name: value.to(self.device) for name, value in part.items()} for part in parts]
 
-    def _descend(self, loss: Tensor) -> None:
-        optimizer: Any = self.optimizers()
-        batches = self.trainer.num_training_batches
-        done = (len(self.losses) + len(self._batch_losses) / batches) / self.gradient_epochs
-        for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate * min(1, 2 * (1 - done))
-        optimizer.zero_grad()
-        self.manual_backward(loss)
-        optimizer.step()
-        self._batch_losses.append(loss.detach())
+    def _log_loss(self, name: str, batch: dict[str, Tensor]) -> None:
+        size = len(batch["observations"])
+        self.log(name, self.model.loss(**batch), batch_size=size, sync_dist=True)
+
+
+def _arguments(batch: Any) -> dict[str, Tensor]:
+    if isinstance(batch, dict):
+        return batch
+    parts = [batch] if isinstance(batch, Tensor) else batch
+    return dict(zip(("observations", "lengths", "labels"), parts, strict=False))

@@ -1,103 +1,111 @@
-"""What a model must provide to be trained and scored from the command line."""
+"""What our LightningModules share: their notes, their model, and their test loaders."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from lightning.pytorch import LightningModule
+from torch import nn
 
-from timbre_torch.data.analysis import AnalysedNote, Extractor
+from timbre_torch.data.analysis import Extractor, Notes
 from timbre_torch.data.corpus import Source
-from timbre_torch.report.page import Section, Table
+from timbre_torch.data.datamodule import NoteDataModule
+from timbre_torch.errors import require
+from timbre_torch.models.storage import rebuilt
+from timbre_torch.report.page import Outcome
+from timbre_torch.tasks.scoring import ScoresByNote, scoring_loader
 
 __all__: list[str] = []
 
-Notes = Sequence[AnalysedNote]
-
-
-class Outcome(NamedTuple):
-    """A task's results."""
-
-    metrics: dict[str, float]
-    tables: list[Table]
-    """For the terminal."""
-    sections: list[Section]
-    """For the report."""
-
-    @classmethod
-    def joined(cls, parts: Sequence["Outcome"]) -> "Outcome":
-        """All of `parts`, in order."""
-        return cls(
-            {name: value for part in parts for name, value in part.metrics.items()},
-            [table for part in parts for table in part.tables],
-            [section for part in parts for section in part.sections],
-        )
-
 
 class Task(LightningModule, ABC):
-    """The training and scoring of one model. Its keyword arguments are the `model` options.
+    """Trains and scores one model on a `NoteDataModule`. Its arguments are the `model` options.
 
-    To train, a run calls `prepare`, fits the task, and calls `conclude` and `score`. To
-    evaluate, it sets `model` and calls `score`.
+    The instruments are known only from the data, so `setup` builds the model. Whatever follows
+    the last epoch, such as calibration, is done in `on_fit_end`.
+
+    Attributes:
+        model: The module that a run stores.
+        epochs: How many a run has, unless `trainer.max_epochs` is set.
+        architecture: The class that gets the options which the task does not name.
+        generalises: False if the model takes notes of any instrument, and holds none out.
     """
 
-    title: str
-    """The heading of the report."""
     model: Any
-    """The module that the run stores. It has `settings` and `instruments`."""
-    architecture: type | None = None
-    """The class that gets the options which the task's own signature does not name."""
     epochs: int
-    """Used unless `trainer.max_epochs` is set."""
-    seed = 0
-    """The run's."""
-    epochs_done = 0
-    """Unlike Lightning's count, this is right as soon as a checkpoint is loaded."""
-    loop_trains_part = False
-    """Whether some parameters get no gradient in the training loop, which DDP must know."""
+    architecture: type | None = None
     generalises = True
-    """False for a model of each note by itself: it is given all notes, of any instrument."""
-    candidates: Sequence[str] | None = None
-    """The instruments among which a classifier is to choose; None is all that it knows."""
-    stored_metrics: dict[str, float] | None = None
-    """Those of the run that is being evaluated; None in training."""
 
-    demo = "the demo set, which is for trying things out"
-    """What a report calls the notes if there is no `data.root`."""
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self.scores = ScoresByNote()
+        self._frozen: list[nn.Parameter] = []
+
+    @property
+    def data(self) -> NoteDataModule:
+        """The trainer's DataModule."""
+        data: Any = getattr(self.trainer, "datamodule", None)
+        require(isinstance(data, NoteDataModule), f"{type(self).__name__} needs a NoteDataModule")
+        return data
+
+    @property
+    def seed(self) -> int:
+        """That of the DataModule."""
+        return self.data.source.seed
+
+    @property
+    def max_epochs(self) -> int:
+        """The trainer's, or the task's own if the trainer has no limit."""
+        limit = self.trainer.max_epochs or 0
+        return limit if limit > 0 else self.epochs
 
     def collection(self, source: Source) -> Source:
         """Where the notes are. A task may bring its own for when there is no `data.root`."""
         return source
 
-    def trained_on(self, notes: str) -> str:
-        """The report's first sentence, given words for the training `notes`."""
-        return f"Trained on {notes}."
+    @abstractmethod
+    def extractor(self, *, training: bool) -> Extractor:
+        """The features to cache, of a note that is trained on or of one that is only scored."""
 
-    def on_train_epoch_end(self) -> None:
-        self.epochs_done += 1
+    def collate(self, notes: Notes) -> Any:
+        """The tensors that the validation and test steps get of `notes`."""
+        return None
+
+    @abstractmethod
+    def outcome(self) -> Outcome:
+        """The report on the training and the test that this task has been through."""
+
+    def val_dataloader(self) -> Any:
+        return scoring_loader(self.data.notes("validation"), self.collate, self._root_device())
+
+    def test_dataloader(self) -> Any:
+        return scoring_loader(self.data.notes(self.data.split), self.collate, self._root_device())
+
+    def on_fit_end(self) -> None:
+        for parameter in self._frozen:
+            parameter.requires_grad_()
+        self.to(self._root_device()).eval()  # Lightning has moved it to the CPU
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["epochs_done"] = self.epochs_done
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["settings"] = self.model.settings
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.epochs_done = checkpoint["epochs_done"]
+        super().on_load_checkpoint(checkpoint)
+        settings = checkpoint.get("settings", {})
+        if "instruments" in settings and [*settings["instruments"]] != [*self.model.instruments]:
+            self.model = rebuilt(self.model, **settings)  # no `setup` has seen the training notes
 
-    @abstractmethod
-    def extractor(self) -> Extractor:
-        """The features that the task needs of each note."""
+    def _build_model(self, **settings: Any) -> Any:
+        """An untrained model for the data's instruments, in the trainer's place and precision."""
+        model = rebuilt(self.model, instruments=self.data.instruments, **settings)
+        return self.trainer.precision_plugin.convert_module(model.to(self._root_device()))
 
-    def test_extractor(self) -> Extractor:
-        """Those that it needs of a note which is only scored."""
-        return self.extractor()
+    def _train_only(self, part: nn.Module) -> None:
+        """Freeze the rest of the model until the fit ends, or DDP would wait for its gradients."""
+        trained = set(part.parameters())
+        self._frozen = [p for p in self.model.parameters() if p.requires_grad and p not in trained]
+        for parameter in self._frozen:
+            parameter.requires_grad_(False)
 
-    @abstractmethod
-    def prepare(self, train: Notes, validation: Notes, seed: int) -> None:
-        """Build `model` on `self.device`, and whatever the training loop needs."""
-
-    @abstractmethod
-    def conclude(self, train: Notes, validation: Notes) -> None:
-        """Finish the model after the training loop."""
-
-    @abstractmethod
-    def score(self, notes: Notes) -> Outcome:
-        """Score `notes`, which may be none, under "test/" keys; add training's results if any."""
+    def _root_device(self) -> Any:
+        return self.trainer.strategy.root_device

@@ -40,7 +40,8 @@ def calibrate(
     _widen_variance(model, validation)
     owner, contour = torch.cat(owners), torch.cat(contours)
     for index in range(len(model.instruments)):
-        model.contour[index] = contour[owner == index].median(0).values
+        # The median. `median` itself has no deterministic form on CUDA.
+        model.contour[index] = contour[owner == index].quantile(0.5, 0, interpolation="lower")
 
 
 def scored_partials(model: SourceFilterModel, batch: Batch) -> Tensor:
@@ -81,9 +82,8 @@ def _widen_variance(model: SourceFilterModel, validation: Iterable[Batch]) -> No
     """Errors on training notes are too small: scale them to those of unseen pitches."""
     totals = model.source_db.new_zeros(2, len(model.instruments))
     for batch in validation:
-        variance = model.variance(
-            batch.instrument, model._counted(batch.notes)[1], batch.notes.release
-        )
+        level_db = model._counted(batch.notes)[1]
+        variance = model.variance(batch.instrument, level_db, batch.notes.release)
         ratio = (model.residuals(*batch).square() / variance).nanmean((1, 2))
         totals.index_add_(1, batch.instrument, torch.stack([ratio.nan_to_num(), ratio.isfinite()]))
     model.variance_db2 *= (totals[0] / totals[1].clamp_min(1)).clamp_min(1)[:, None, None, None]
@@ -92,7 +92,8 @@ def _widen_variance(model: SourceFilterModel, validation: Iterable[Batch]) -> No
 def _contours(batch: Batch) -> Tensor:
     """(batch, 3): each note's attack in seconds, decay in dB per second and release in seconds."""
     level_db = batch.notes.level_db
-    level_db = level_db.where(length_mask(batch.notes.lengths, level_db.shape[1]), -torch.inf)
+    valid = length_mask(batch.notes.lengths.to(level_db.device), level_db.shape[1])
+    level_db = level_db.where(valid, -torch.inf)
     start, end = true_span(level_db >= SCORED_LEVEL_DB)
     risen, falling = true_span(level_db >= -6)
     fall_db = -level_db.gather(1, end[:, None])[:, 0]

@@ -13,7 +13,9 @@ from timbre_torch.models.sourcefilter.objective import (
     Batch,
     Statistics,
     coefficients,
+    flatten,
     normal_equations,
+    roughness_matrix,
     summarise,
     unflatten,
 )
@@ -31,9 +33,24 @@ def fit_source_filter(
     *,
     smoothness: float = 0.3,
 ) -> None:
-    """Fit `model` in place by exact least squares, to notes of every one of its instruments.
+    """Fit a model in place by exact least squares, on its own device.
 
-    `instrument` and `dynamic` (batch,) are as for `SourceFilterModel.residuals`.
+    Its ranges, variances and typical note are set too.
+
+    Args:
+        model: Each of its instruments needs at least one note.
+        instrument: A name, or numbers (batch,) into `model.instruments`.
+        notes: A batch from `model.analyse`.
+        dynamic: (batch,), from 1/8 for ppp to 1 for fff; None or NaN where it is not known.
+        smoothness: The weight of the roughness penalty, against the summed cost of all notes.
+
+    >>> time = torch.arange(4000) / 16000
+    >>> sounds = torch.sin(2 * torch.pi * torch.tensor([[220.0], [330.0]]) * time)
+    >>> model = SourceFilterModel(["sine"], num_partials=4)
+    >>> notes = model.analyse(sounds, 16000)
+    >>> fit_source_filter(model, "sine", notes)
+    >>> model.loss("sine", notes).item() < 1
+    True
     """
     require(smoothness >= 0, f"smoothness must not be negative, not {smoothness}")
     if dynamic is None:
@@ -51,8 +68,8 @@ def adopt_ranges(model: SourceFilterModel, statistics: Statistics) -> None:
     for index, notes in enumerate(_by_instrument(model, statistics)):
         heard = notes.gram.sum((2, 3, 4)) > 0
         require(heard.any(1).all(), f"a note of {model.instruments[index]} has no audible partial")
-        partials_hz = notes.f0_hz[:, None] * torch.arange(1, model.num_partials + 1).to(notes.f0_hz)
-        model.range_hz[index] = torch.stack([notes.f0_hz.min(), partials_hz[heard].max()])
+        highest_hz = model._partials_hz(notes.f0_hz)[heard].max()
+        model.range_hz[index] = torch.stack([notes.f0_hz.min(), highest_hz])
         model.dynamic_from_peak[index] = _dynamic_from_peak(notes.peak_db, notes.dynamic)
         dynamic = model._fill_dynamic(notes.instrument, notes.peak_db, notes.dynamic)
         model.dynamic_range[index] = torch.stack([dynamic.min(), dynamic.mean(), dynamic.max()])
@@ -78,41 +95,54 @@ def start_random(model: SourceFilterModel, generator: torch.Generator) -> None:
             parameter.copy_(torch.randn(parameter.shape, generator=generator))
 
 
+@torch.no_grad()
 def solve(model: SourceFilterModel, statistics: Statistics, smoothness: float) -> None:
     """Set the coefficients to the exact minimum of the objective."""
-    rows = []
+    penalty, rows = smoothness * roughness_matrix(model), []
     for notes in _by_instrument(model, statistics):
-        matrix, vector = normal_equations(model, notes, smoothness)
+        matrix, vector = normal_equations(model, notes, penalty)
         rows.append(torch.cholesky_solve(vector[:, None], torch.linalg.cholesky(matrix))[:, 0])
-    unflatten(torch.stack(rows), coefficients(model))
+    solution = unflatten(torch.stack(rows), model)
+    for parameter, values in zip(coefficients(model), solution, strict=True):
+        parameter.copy_(values)
     fix_gauge(model)
 
 
-def preconditioner(model: SourceFilterModel, statistics: Statistics, smoothness: float) -> Tensor:
-    """(instruments, unknowns, unknowns): turns a gradient of the summed objective into a step.
+class Preconditioner:
+    """Turns gradients of the summed objective into steps.
 
     A full step is the best one for the source with the filter held, and the other way round.
     """
-    inverses = []
-    split = -model.filter_db.shape[1]
-    for notes in _by_instrument(model, statistics):
-        matrix, _ = normal_equations(model, notes, smoothness)
-        # Without a penalty, float32 gradients cannot steer the coefficients that few notes reach.
-        matrix.diagonal().add_(1e-6 * matrix.diagonal().mean())
-        blocks = matrix[:split, :split], matrix[split:, split:]
-        inverses.append(
-            torch.block_diag(*(torch.linalg.inv(2 * block) for block in blocks)).to(model.source_db)
-        )
-    return torch.stack(inverses)
+
+    def __init__(self, model: SourceFilterModel, statistics: Statistics, smoothness: float) -> None:
+        self.model = model
+        penalty, split = smoothness * roughness_matrix(model), -model.filter_db.shape[1]
+        sources, filters = [], []
+        for notes in _by_instrument(model, statistics):
+            curvature = 2 * normal_equations(model, notes, penalty)[0]
+            # With no penalty, float32 gradients cannot steer coefficients that few notes reach.
+            curvature.diagonal().add_(1e-6 * curvature.diagonal().mean())
+            sources.append(torch.linalg.inv(curvature[:split, :split]).to(model.source_db))
+            filters.append(torch.linalg.inv(curvature[split:, split:]).to(model.source_db))
+        self.source_inverse, self.filter_inverse = torch.stack(sources), torch.stack(filters)
+
+    def apply(self) -> None:
+        """Replace the model's gradients."""
+        parameters = coefficients(self.model)
+        *source, gain = (torch.zeros_like(p) if p.grad is None else p.grad for p in parameters)
+        source_step = flatten(source)[:, None] @ self.source_inverse
+        filter_step = gain[:, None] @ self.filter_inverse
+        steps = unflatten(flatten([source_step, filter_step]), self.model)
+        for gradient, step in zip([*source, gain], steps, strict=True):
+            gradient.copy_(step)
 
 
 @torch.no_grad()
 def fix_gauge(model: SourceFilterModel) -> None:
     """Move a constant into the source, so that the filter averages 0 dB over its octaves."""
     lowest, highest = model.range_hz[..., None].unbind(1)
-    grid = lowest * (highest / lowest) ** torch.linspace(
-        0, 1, 256, dtype=lowest.dtype, device=lowest.device
-    )
+    shares = torch.linspace(0, 1, 256, dtype=lowest.dtype, device=lowest.device)
+    grid = lowest * (highest / lowest) ** shares
     mean = model.filter(torch.arange(len(grid), device=grid.device), grid).mean(1)
     model.filter_db.sub_(mean[:, None])
     model.source_db.add_(mean[:, None, None, None])
@@ -128,10 +158,10 @@ def _by_instrument(model: SourceFilterModel, statistics: Statistics) -> Iterator
 def _dynamic_from_peak(peak_db: Tensor, dynamic: Tensor) -> Tensor:
     """The offset and slope of the line that predicts a note's dynamic from its level."""
     known = ~dynamic.isnan()
-    if not known.any():
-        return peak_db.new_tensor([MEZZO_FORTE - _DYNAMIC_PER_DB * peak_db.mean(), _DYNAMIC_PER_DB])
-    peak_db, dynamic = peak_db[known], dynamic[known]
     slope = peak_db.new_tensor(_DYNAMIC_PER_DB)
+    if not known.any():
+        return torch.stack([MEZZO_FORTE - slope * peak_db.mean(), slope])
+    peak_db, dynamic = peak_db[known], dynamic[known]
     if dynamic.min() < dynamic.max():
         # Normalised recordings differ by a dB or so at random, which must not set the slope.
         spread = peak_db - peak_db.mean()

@@ -12,6 +12,8 @@ from timbre_torch.features import PartialEnvelopes, harmonics, note_pitch, parti
 from timbre_torch.features.envelope import EXCITATIONS
 from timbre_torch.features.frames import length_mask
 from timbre_torch.models.bspline import dense_basis, local_basis
+from timbre_torch.models.sourcefilter.smoothness import roughness
+from timbre_torch.models.storage import settings_of
 
 __all__ = ["SourceFilterModel"]
 
@@ -68,19 +70,14 @@ class SourceFilterModel(nn.Module):
         dynamics: bool = True,
         excitation: str = "auto",
     ) -> None:
+        settings = settings_of(locals())
         super().__init__()
         require(
             not isinstance(instruments, str) and 0 < len(instruments) == len(set(instruments)),
             f"instruments must be a list of different names, not {instruments!r}",
         )
-        counts = {
-            "num_partials": num_partials,
-            "level_segments": level_segments,
-            "level_order": level_order,
-            "filter_order": filter_order,
-        }
-        for name, value in counts.items():
-            require(value >= 1, f"{name} must be at least 1, not {value}")
+        for name in ("num_partials", "level_segments", "level_order", "filter_order"):
+            require(settings[name] >= 1, f"{name} must be at least 1, not {settings[name]}")
         require(_LOWEST_HZ < max_hz < math.inf, f"max_hz must be above {_LOWEST_HZ}, not {max_hz}")
         require(-math.inf < min_level_db < 0, f"min_level_db must be negative, not {min_level_db}")
         require(
@@ -89,6 +86,7 @@ class SourceFilterModel(nn.Module):
         if excitation not in EXCITATIONS:
             raise unknown_name("excitation", excitation, EXCITATIONS)
         self.instruments = tuple(instruments)
+        self.settings: dict[str, Any] = settings | {"instruments": self.instruments}
         self.num_partials, self.max_hz, self.min_level_db = num_partials, max_hz, min_level_db
         self.level_segments, self.level_order = level_segments, level_order
         self.filter_octaves, self.filter_order = filter_octaves, filter_order
@@ -110,13 +108,6 @@ class SourceFilterModel(nn.Module):
         }.items():
             self.register_buffer(name, torch.tensor([row] * count))
 
-    @property
-    def settings(self) -> dict[str, Any]:
-        """The arguments that build this model."""
-        names = "instruments num_partials max_hz min_level_db level_segments level_order"
-        names += " filter_octaves filter_order dynamics excitation"
-        return {name: getattr(self, name) for name in names.split()}
-
     def forward(
         self,
         instrument: Instrument,
@@ -125,7 +116,7 @@ class SourceFilterModel(nn.Module):
         release: Tensor,
         dynamic: Tensor | None = None,
     ) -> Tensor:
-        """The partials' levels (batch, time, partials) in dB against the note's loudest frame.
+        """Predict the level of each partial.
 
         Args:
             instrument: A name, or numbers (batch,) into `instruments`.
@@ -133,15 +124,15 @@ class SourceFilterModel(nn.Module):
             level_db: (batch, time), the relative level, up to 0.
             release: (batch, time), false in the attack and true in the release.
             dynamic: (batch,), from 1/8 for ppp to 1 for fff. The default is the training mean.
+
+        Returns:
+            (batch, time, partials), in dB against the note's loudest frame.
         """
         require(
             f0_hz.shape == level_db.shape[:1], "f0_hz must be (batch,) and level_db (batch, time)"
         )
-        partials_hz = f0_hz[:, None] * torch.arange(
-            1, self.num_partials + 1, dtype=f0_hz.dtype, device=f0_hz.device
-        )
         source = self.source(instrument, level_db, release, dynamic)
-        return source + self.filter(instrument, partials_hz)[:, None]
+        return source + self.filter(instrument, self._partials_hz(f0_hz))[:, None]
 
     def source(
         self,
@@ -150,25 +141,45 @@ class SourceFilterModel(nn.Module):
         release: Tensor,
         dynamic: Tensor | None = None,
     ) -> Tensor:
-        """The oscillators' levels (batch, time, partials) in dB. Arguments as for `forward`."""
+        """The part of the prediction that goes with the partial's number.
+
+        Args:
+            instrument, level_db, release, dynamic: As for `forward`.
+
+        Returns:
+            The oscillators' levels (batch, time, partials) in dB.
+        """
         index = self._index(instrument, len(level_db))
         # The splines are relative to the frame's level, so the spectrum fades below their range.
         result = self._by_level(self.source_db[index], level_db, release) + level_db[..., None]
         if dynamic is None:
             return result
-        return (
-            result
-            + (self.dynamic_db[index] * self._dynamic_offset(index, dynamic)[:, None])[:, None]
-        )
+        shift_db = self.dynamic_db[index] * self._dynamic_offset(index, dynamic)[:, None]
+        return result + shift_db[:, None]
 
     def filter(self, instrument: Instrument, frequency_hz: Tensor) -> Tensor:
-        """The filter's gain in dB at `frequency_hz` (batch, n). It is flat outside training."""
+        """The part of the prediction that goes with frequency.
+
+        Args:
+            instrument: As for `forward`.
+            frequency_hz: (batch, frequencies).
+
+        Returns:
+            The gain (batch, frequencies) in dB. It is flat outside the range of training.
+        """
         index = self._index(instrument, len(frequency_hz))
         knots, weights = self._filter_basis(index, frequency_hz)
         return (self.filter_db[index[:, None, None], knots] * weights).sum(-1)
 
     def variance(self, instrument: Instrument, level_db: Tensor, release: Tensor) -> Tensor:
-        """The variance (batch, time, partials) in dB² of real notes about the prediction."""
+        """How far real notes lie from the prediction.
+
+        Args:
+            instrument, level_db, release: As for `forward`.
+
+        Returns:
+            The variance (batch, time, partials) in dB².
+        """
         index = self._index(instrument, len(level_db))
         return self._by_level(self.variance_db2[index], level_db, release)
 
@@ -180,7 +191,17 @@ class SourceFilterModel(nn.Module):
         *,
         f0_hz: Tensor | None = None,
     ) -> PartialEnvelopes:
-        """Measure trimmed notes (batch, samples) as this model's training notes were measured."""
+        """Measure notes as this model's training notes were measured.
+
+        Args:
+            waveform: Trimmed notes (batch, samples), or one note (samples,).
+            sample_rate: In Hz.
+            lengths: (batch,), in samples. By default there is no padding.
+            f0_hz: (batch,). By default the pitches are measured.
+
+        Returns:
+            The partials' levels every 10 ms. Gradients reach the waveform through them.
+        """
         waveform = torch.atleast_2d(waveform)
         if f0_hz is None:
             f0_hz = note_pitch(waveform, sample_rate, lengths)
@@ -194,10 +215,16 @@ class SourceFilterModel(nn.Module):
     def residuals(
         self, instrument: Instrument, notes: PartialEnvelopes, dynamic: Tensor | None = None
     ) -> Tensor:
-        """Measured less predicted levels (batch, time, partials) in dB; NaN where none counts.
+        """Measured less predicted levels.
 
-        Audible partials count, in frames of at least `min_level_db`. Where `dynamic` is None or
-        NaN, the note's measured level stands in for it.
+        Args:
+            instrument: As for `forward`.
+            notes: A batch from `analyse`.
+            dynamic: (batch,). Where it is None or NaN, the note's measured level stands in.
+
+        Returns:
+            (batch, time, partials) in dB. They are NaN but for the audible partials of frames
+            that reach `min_level_db`.
         """
         index = self._index(instrument, len(notes.f0_hz))
         counted, level_db = self._counted(notes)
@@ -209,11 +236,53 @@ class SourceFilterModel(nn.Module):
     def log_likelihood(
         self, instrument: Instrument, notes: PartialEnvelopes, dynamic: Tensor | None = None
     ) -> Tensor:
-        """The log density (batch,) in nats of the `residuals`, as independent Gaussians."""
+        """The log density of the `residuals`, as independent Gaussians.
+
+        Args:
+            instrument, notes, dynamic: As for `residuals`.
+
+        Returns:
+            (batch,) in nats, summed over partials and frames.
+        """
         residuals = self.residuals(instrument, notes, dynamic)
         variance = self.variance(instrument, self._counted(notes)[1], notes.release)
         terms = residuals.nan_to_num().square() / variance + (2 * torch.pi * variance).log()
         return -0.5 * terms.where(~residuals.isnan(), 0).sum((1, 2))
+
+    def loss(
+        self,
+        instrument: Instrument,
+        notes: PartialEnvelopes,
+        dynamic: Tensor | None = None,
+        *,
+        smoothness: float = 0.0,
+    ) -> Tensor:
+        """The paper's cost (eq. 10) through `forward`, for a training loop of your own.
+
+        Args:
+            instrument, notes, dynamic: As for `residuals`.
+            smoothness: The weight of the roughness penalty against the batch's summed cost. For
+                a minibatch, scale `fit_source_filter`'s by the batch's share of all notes.
+
+        Returns:
+            A scalar in dB²: the notes' costs and the penalty, over the number of notes.
+
+        >>> time = torch.arange(4000) / 16000
+        >>> model = SourceFilterModel(["flute"], num_partials=4)
+        >>> notes = model.analyse(torch.sin(2 * torch.pi * 440 * time), 16000)
+        >>> model.loss("flute", notes, smoothness=0.3).backward()
+        """
+        residuals = self.residuals(instrument, notes, dynamic)
+        squares = residuals.nan_to_num().square().sum(2)
+        heard = residuals.isfinite().any(2)
+        total = smoothness * roughness(self.source_db, self.dynamic_db, self.filter_db).sum()
+        for phase in (heard & ~notes.release, heard & notes.release):
+            means = (squares * phase).sum(1) / phase.sum(1).clamp_min(1)
+            total = total + means.sum() / (4 * self.num_partials)
+        return total / len(squares)
+
+    def _partials_hz(self, f0_hz: Tensor) -> Tensor:
+        return f0_hz[:, None] * torch.arange(1, self.num_partials + 1, device=f0_hz.device)
 
     def _index(self, instrument: Instrument, batch: int) -> Tensor:
         if isinstance(instrument, str):
@@ -229,19 +298,14 @@ class SourceFilterModel(nn.Module):
             f"partials_db must be (batch, time, {self.num_partials}), "
             f"not {tuple(notes.partials_db.shape)}",
         )
-        frames = length_mask(notes.lengths, notes.level_db.shape[1])
+        frames = length_mask(notes.lengths.to(notes.level_db.device), notes.level_db.shape[1])
         frames = frames & (notes.level_db >= self.min_level_db)
         return notes.partials_db.isfinite() & frames[..., None], notes.level_db.where(frames, 0)
 
     def _level_basis(self, level_db: Tensor, release: Tensor) -> Tensor:
         """(..., 2, splines): the basis in the frame's own phase, and zeros in the other."""
-        edges = torch.linspace(
-            self.min_level_db,
-            0,
-            self.level_segments + 1,
-            dtype=level_db.dtype,
-            device=level_db.device,
-        )
+        like: Any = {"dtype": level_db.dtype, "device": level_db.device}
+        edges = torch.linspace(self.min_level_db, 0, self.level_segments + 1, **like)
         basis = dense_basis(level_db, edges, self.level_order)
         return basis[..., None, :] * torch.stack([~release, release], -1)[..., None]
 
@@ -250,10 +314,8 @@ class SourceFilterModel(nn.Module):
 
     def _filter_basis(self, index: Tensor, frequency_hz: Tensor) -> tuple[Tensor, Tensor]:
         lowest, highest = self.range_hz[index, :, None].unbind(1)
-        edges = (
-            torch.arange(self._filter_segments + 1, dtype=lowest.dtype, device=lowest.device)
-            * self.filter_octaves
-        ).exp2()
+        steps = torch.arange(self._filter_segments + 1, dtype=lowest.dtype, device=lowest.device)
+        edges = (steps * self.filter_octaves).exp2()
         return local_basis(frequency_hz.minimum(highest) / lowest, edges, self.filter_order)
 
     def _fill_dynamic(self, index: Tensor, peak_db: Tensor, dynamic: Tensor | None) -> Tensor:

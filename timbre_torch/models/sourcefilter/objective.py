@@ -7,15 +7,12 @@ import torch
 from torch import Tensor
 
 from timbre_torch.features import PartialEnvelopes
+from timbre_torch.inference.logspace import widest
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
+from timbre_torch.models.sourcefilter.smoothness import differences, roughness
 
 __all__: list[str] = []
 
-# The weights of squared differences, relative to those between the filter's coefficients.
-_ACROSS_LEVELS = 0.01
-_ACROSS_PARTIALS = 0.003
-_DYNAMIC_ACROSS_PARTIALS = 0.01
-_DYNAMIC_SIZE = 0.001
 _NOTES_AT_ONCE = 1024  # so that large temporaries do not grow with the collection
 
 
@@ -86,13 +83,16 @@ class Placement(NamedTuple):
     weights: Tensor
     dynamic_offset: Tensor  # (notes,)
 
+    def select(self, rows: Tensor) -> "Placement":
+        """The placement of the notes with the numbers `rows`."""
+        return Placement(*(field.index_select(0, rows) for field in self))
+
 
 @torch.no_grad()
 def place(model: SourceFilterModel, notes: Statistics) -> Placement:
     """The notes' placement under the model's present ranges."""
-    partials_hz = notes.f0_hz[:, None] * torch.arange(1, model.num_partials + 1).to(notes.f0_hz)
     dynamic = model._fill_dynamic(notes.instrument, notes.peak_db, notes.dynamic)
-    knots, weights = model._filter_basis(notes.instrument, partials_hz)
+    knots, weights = model._filter_basis(notes.instrument, model._partials_hz(notes.f0_hz))
     return Placement(knots, weights, model._dynamic_offset(notes.instrument, dynamic))
 
 
@@ -103,52 +103,60 @@ def cost(model: SourceFilterModel, notes: Statistics, placement: Placement | Non
     shift = (gain.gather(1, knots.flatten(1)).view_as(knots) * weights).sum(2)
     shift = shift + dynamic * offset[:, None]
     shifted = source + shift[..., None, None]
-    pieces = zip(notes.gram.split(_NOTES_AT_ONCE), shifted.split(_NOTES_AT_ONCE), strict=True)
-    pull = (
-        torch.cat([(gram * own[..., None, :]).sum(-1) for gram, own in pieces]) - 2 * notes.moment
-    )
-    return (shifted * pull).sum((1, 2, 3)) + notes.squares
+    with torch.autocast(shifted.device.type, enabled=False):  # the terms nearly cancel
+        projected = (shifted[..., None, :] @ notes.gram).squeeze(3)
+    return (shifted * (projected - 2 * notes.moment)).sum((1, 2, 3)) + notes.squares
 
 
-def objective(model: SourceFilterModel, notes: Statistics, smoothness: float) -> Tensor:
+def objective(
+    model: SourceFilterModel,
+    notes: Statistics,
+    smoothness: float,
+    placement: Placement | None = None,
+) -> Tensor:
     """For each instrument, the costs of its notes plus its penalty, over the number of notes."""
-    rows = flatten(coefficients(model))
-    penalty = smoothness * (rows @ roughness_matrix(model).to(rows) * rows).sum(1)
-    total = penalty.index_add(0, notes.instrument, cost(model, notes))
+    penalty = smoothness * roughness(*coefficients(model))
+    total = penalty.index_add(0, notes.instrument, cost(model, notes, placement))
     return total / notes.instrument.bincount(minlength=len(total))
+
+
+def roughness_matrix(model: SourceFilterModel) -> Tensor:
+    """R such that x' R x is the `roughness` of a row x of `flatten`, in float64."""
+    unknowns = flatten(coefficients(model)).shape[1]
+    device = model.source_db.device
+    # Apple's GPUs have no float64, and float32 cannot solve the normal equations.
+    device = device if widest(device) == torch.float64 else torch.device("cpu")
+    units = torch.eye(unknowns, dtype=torch.float64, device=device)
+    steps = differences(*unflatten(units, model))
+    return steps @ steps.T
 
 
 @torch.no_grad()
 def normal_equations(
-    model: SourceFilterModel, notes: Statistics, smoothness: float
+    model: SourceFilterModel, notes: Statistics, penalty: Tensor
 ) -> tuple[Tensor, Tensor]:
     """H and b such that x' H x - 2 b' x is the summed cost and penalty, up to a constant.
 
-    `notes` are of one instrument, and x is its row of `flatten`. In float64, on the CPU.
+    `notes` are of one instrument, and x is its row of `flatten`. `penalty` is the weighted
+    `roughness_matrix`, whose type and device the results take.
     """
-    matrix = smoothness * roughness_matrix(model)
-    vector = torch.zeros_like(matrix[0])
+    matrix, vector = penalty.clone(), torch.zeros_like(penalty[0])
     for rows in torch.arange(len(notes.f0_hz), device=notes.f0_hz.device).split(_NOTES_AT_ONCE):
-        for total, part in zip(
-            (matrix, vector), _equations(model, notes.select(rows)), strict=True
-        ):
-            total += part
+        own_matrix, own_vector = _equations(model, notes.select(rows), like=penalty)
+        matrix += own_matrix
+        vector += own_vector
     # The gauge is free, and so is whatever no note and no penalty reaches.
     matrix.diagonal().add_(1e-7 * matrix.diagonal().mean())
     return matrix, vector
 
 
-def _equations(model: SourceFilterModel, notes: Statistics) -> tuple[Tensor, Tensor]:
+def _equations(model: SourceFilterModel, notes: Statistics, like: Tensor) -> tuple[Tensor, Tensor]:
     knots, weights, offsets = place(model, notes)
-    filters = weights.new_zeros(*knots.shape[:2], model.filter_db.shape[1]).scatter(
-        2, knots, weights
-    )
-    slopes = offsets[:, None, None] * torch.eye(
-        model.num_partials, dtype=offsets.dtype, device=offsets.device
-    )
+    filters = weights.new_zeros(*knots.shape[:2], model.filter_db.shape[1])
+    slopes = torch.diag_embed(offsets[:, None].expand(-1, model.num_partials))
     # How the dynamic's and the filter's coefficients shift each partial: (notes, partials, shifts).
-    shifts = torch.cat([slopes, filters], 2).cpu().double()
-    gram, moment = notes.gram.cpu().double(), notes.moment.cpu().double()
+    shifts = torch.cat([slopes, filters.scatter(2, knots, weights)], 2)
+    shifts, gram, moment = (x.to(like.device).double() for x in (shifts, notes.gram, notes.moment))
 
     source = torch.block_diag(*gram.sum(0).flatten(0, 1))
     cross = torch.einsum("nksp,nkq->kspq", gram.sum(4), shifts).flatten(0, 2)
@@ -168,30 +176,8 @@ def flatten(tensors: list[Tensor]) -> Tensor:
     return torch.cat([tensor.flatten(1) for tensor in tensors], 1)
 
 
-@torch.no_grad()
-def unflatten(rows: Tensor, tensors: list[Tensor]) -> None:
-    """Copy (instruments, unknowns) into tensors shaped as the `coefficients`."""
-    parts = rows.split([tensor[0].numel() for tensor in tensors], 1)
-    for tensor, part in zip(tensors, parts, strict=True):
-        tensor.copy_(part.reshape(tensor.shape))
-
-
-def roughness_matrix(model: SourceFilterModel) -> Tensor:
-    """R such that x' R x is the smoothness penalty of a row x of `flatten`, in any gauge."""
-
-    def chain(order: Tensor) -> Tensor:
-        steps = torch.eye(len(order), dtype=torch.float64)[order].diff(dim=0)
-        return steps.T @ steps
-
-    _, num_partials, _, num_splines = model.source_db.shape
-    attack = torch.arange(num_splines)
-    # Attack and release meet at 0 dB, so a note's levels form one path: up, then down.
-    levels = chain(torch.cat([attack, attack.flip(0) + num_splines]))
-    partials = chain(torch.arange(num_partials))
-    each_level, each_partial = (torch.eye(len(m), dtype=m.dtype) for m in (levels, partials))
-    return torch.block_diag(
-        torch.kron(each_partial, _ACROSS_LEVELS * levels)
-        + torch.kron(_ACROSS_PARTIALS * partials, each_level),
-        _DYNAMIC_ACROSS_PARTIALS * partials + _DYNAMIC_SIZE * each_partial,
-        chain(torch.arange(model.filter_db.shape[1])),
-    )
+def unflatten(rows: Tensor, model: SourceFilterModel) -> list[Tensor]:
+    """(rows, unknowns) -> views shaped as the `coefficients`."""
+    shapes = [parameter.shape[1:] for parameter in coefficients(model)]
+    parts = rows.split([shape.numel() for shape in shapes], 1)
+    return [part.unflatten(1, shape) for part, shape in zip(parts, shapes, strict=True)]

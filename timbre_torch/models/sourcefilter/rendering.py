@@ -37,13 +37,9 @@ def render(
 ) -> Tensor:
     """Notes (batch, samples) whose energy follows `level_db`. Arguments as for the model."""
     level_db = level_db.clamp_min(-200)
-    power = 10 ** (
-        model(instrument, f0_hz, level_db, release, dynamic).sub(level_db[..., None]) / 10
-    )
-    partials_hz = f0_hz[:, None] * torch.arange(
-        1, model.num_partials + 1, dtype=f0_hz.dtype, device=f0_hz.device
-    )
-    power = power * (partials_hz <= f0_hz[:, None].clamp_min(model.max_hz))[:, None]
+    spectrum_db = model(instrument, f0_hz, level_db, release, dynamic) - level_db[..., None]
+    modelled = model._partials_hz(f0_hz) <= f0_hz[:, None].clamp_min(model.max_hz)
+    power = 10 ** (spectrum_db / 10) * modelled[:, None]
     amplitude = (power / power.sum(2, keepdim=True)).sqrt() * 10 ** (level_db[..., None] / 20)
     synthesizer = HarmonicSynthesizer(sample_rate=sample_rate, hop_seconds=HOP_SECONDS)
     return synthesizer(f0_hz[:, None].expand_as(level_db), amplitude)

@@ -1,5 +1,5 @@
 """Training and scoring the recogniser."""
 
-from timbre_torch.tasks.recognizer.training import RecognizerTask
+from timbre_torch.tasks.recognizer.task import RecognizerTask
 
 __all__ = ["RecognizerTask"]

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from timbre_torch.synthetic import impostors
 from timbre_torch.data.cache import Features
 from timbre_torch.data.workers import spread
 from timbre_torch.features import Profile
 from timbre_torch.features.profile import NUM_PARTIALS, RATE, cepstra, measure, opening
-from timbre_torch.tasks.recognizer.augmentation import elsewhere
+from timbre_torch.synthetic import impostors
+from timbre_torch.synthetic.rooms import elsewhere
 
 __all__: list[str] = []
 
@@ -48,18 +48,16 @@ class Profiles:
         return notes
 
 
-def collate(copies: Sequence[tuple[Features, int]], device: torch.device) -> Profile:
+def collate(copies: Sequence[tuple[Features, int]]) -> Profile:
     """A batch of the given copy of each note."""
 
     def gathered(name: str) -> list[Tensor]:
         return [note[f"{name}.{copy}"].float() for note, copy in copies]
 
-    frames, values = (
-        pad_sequence(gathered(name), True).to(device) for name in ("frames", "cepstra")
-    )
-    lengths = torch.tensor([len(note[f"frames.{copy}"]) for note, copy in copies], device=device)
+    frames, values = (pad_sequence(gathered(name), True) for name in ("frames", "cepstra"))
+    lengths = torch.tensor([len(note[f"frames.{copy}"]) for note, copy in copies])
     partials_db, noise_db, cents = frames.split(NUM_PARTIALS, 2)
-    f0_hz = torch.stack(gathered("f0_hz")).to(device)
+    f0_hz = torch.stack(gathered("f0_hz"))
     return Profile(partials_db, noise_db, cents[..., 0], values, f0_hz, lengths)
 
 

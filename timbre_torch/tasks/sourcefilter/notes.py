@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from timbre_torch.data.analysis import AnalysedNote
+from timbre_torch.data.analysis import Notes
+from timbre_torch.data.batching import by_length
 from timbre_torch.data.cache import Features
 from timbre_torch.features import PartialEnvelopes, harmonics, note_pitch, partial_envelopes
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter.model import HOP_SECONDS
-from timbre_torch.models.sourcefilter.objective import Batch
-from timbre_torch.tasks.task import Notes
+from timbre_torch.models.sourcefilter.objective import Batch, Statistics, summarise
+from timbre_torch.tasks.classification import labels_of
+from timbre_torch.tasks.scoring import placed
 
 __all__: list[str] = []
-
-_NOTES_AT_ONCE = 16
 
 
 @dataclass(frozen=True)
@@ -54,25 +54,27 @@ class Envelopes:
         ]
 
 
-def collate(model: SourceFilterModel, notes: Sequence[AnalysedNote]) -> Batch:
-    """One padded batch on the model's device."""
+def collate(notes: Notes, instruments: Sequence[str]) -> Batch:
+    """One padded batch."""
     features = [item.features() for item in notes]
 
     def gather(name: str) -> Tensor:
         values = [item[name] for item in features]
-        joined = pad_sequence(values, batch_first=True) if values[0].ndim else torch.stack(values)
-        return joined.to(model.source_db if joined.is_floating_point() else model.source_db.device)
+        return pad_sequence(values, batch_first=True) if values[0].ndim else torch.stack(values)
 
-    instrument = [model.instruments.index(item.note.instrument) for item in notes]
     dynamic = [torch.nan if item.note.dynamic is None else item.note.dynamic for item in notes]
-    return Batch(
-        torch.tensor(instrument, device=model.source_db.device),
-        PartialEnvelopes(*map(gather, PartialEnvelopes._fields)),
-        model.source_db.new_tensor(dynamic),
-    )
+    envelopes = PartialEnvelopes(*map(gather, PartialEnvelopes._fields))
+    return Batch(labels_of(notes, instruments), envelopes, torch.tensor(dynamic))
 
 
 def batches(model: SourceFilterModel, notes: Notes) -> Iterator[Batch]:
-    """The notes in order, read from the cache a batch at a time."""
-    for start in range(0, len(notes), _NOTES_AT_ONCE):
-        yield collate(model, notes[start : start + _NOTES_AT_ONCE])
+    """The notes on the model's device, in batches of like length, read from the cache in turn."""
+    for rows in by_length(notes, model.source_db.device):
+        yield placed(collate([notes[row] for row in rows], model.instruments), model)
+
+
+def statistics_of(model: SourceFilterModel, notes: Notes) -> Statistics:
+    """The statistics of the notes, in their order."""
+    rows = [row for batch in by_length(notes, model.source_db.device) for row in batch]
+    statistics = summarise(model, batches(model, notes))
+    return statistics.select(statistics.instrument.new_tensor(rows).argsort())

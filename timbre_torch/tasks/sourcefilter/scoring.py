@@ -7,9 +7,6 @@ from torch import Tensor
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter.calibration import error_by_level, scored_partials
 from timbre_torch.models.sourcefilter.objective import Batch
-from timbre_torch.tasks.loading import map_notes
-from timbre_torch.tasks.sourcefilter.notes import collate
-from timbre_torch.tasks.task import Notes
 
 __all__: list[str] = []
 
@@ -40,7 +37,7 @@ class Scores(NamedTuple):
             "frame_baseline_rms_db": (self.baseline_error @ share).sqrt(),
             "log_likelihood": self.log_likelihood.mean(),
         }
-        return {name: value.item() for name, value in values.items()} | {"notes": len(share)}
+        return {name: value.item() for name, value in values.items()} | {"notes": float(len(share))}
 
     def variance(self, *, normalise: bool) -> Tensor:
         """(phases, levels) in dB²; NaN at a level that no frame is near, if normalised."""
@@ -48,18 +45,13 @@ class Scores(NamedTuple):
         return squares / weights if normalise else squares
 
 
-def score_notes(model: SourceFilterModel, notes: Notes) -> Scores:
-    """Score at least one note. The result is on the CPU."""
-    device = model.source_db.device
-    return Scores(*map_notes(lambda some: _score(model, collate(model, some)), notes, device))
-
-
 def mean_square(errors: Tensor, scored: Tensor) -> Tensor:
-    """(batch, time, partials) -> (batch,), over the `scored` entries."""
+    """Each note's mean square (batch,) of the `scored` entries (batch, time, partials)."""
     return errors.where(scored, 0).square().sum((1, 2)) / scored.sum((1, 2)).clamp_min(1)
 
 
-def _score(model: SourceFilterModel, batch: Batch) -> Scores:
+def score(model: SourceFilterModel, batch: Batch) -> Scores:
+    """The scores of one batch."""
     scored = scored_partials(model, batch)
     residuals = model.residuals(*batch)
     return Scores(

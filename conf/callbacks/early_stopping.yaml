@@ -1,0 +1,6 @@
+early_stopping:
+  _target_: lightning.pytorch.callbacks.EarlyStopping
+  monitor: validation/loss
+  mode: min
+  patience: 3  # epochs
+  min_delta: 0

@@ -1,0 +1,99 @@
+"""From a configuration's plain values to the objects of a run."""
+
+import dataclasses
+from typing import Any
+
+import yaml
+from hydra.errors import InstantiationException
+from hydra.utils import get_class, instantiate
+from lightning.pytorch import Callback, LightningModule
+from lightning.pytorch.loggers import Logger
+
+from timbre_torch.cli.overrides import CONFIG_DIR
+from timbre_torch.cli.schemas import DataOptions, checked, literal, schema_of
+from timbre_torch.data.datamodule import NoteDataModule
+from timbre_torch.errors import InputError, require, require_choice
+from timbre_torch.models.sizing import SizeGuard
+from timbre_torch.runs.experiment import Experiment
+from timbre_torch.runs.folder import RunFolder
+
+__all__: list[str] = []
+
+Options = dict[str, Any]
+
+
+def make_task(options: Options) -> tuple[LightningModule, Experiment]:
+    """The task and the experiment that share the `model` options between them."""
+    options = {key: value for key, value in options.items() if key != "name"}
+    kind = get_class(options.pop("_experiment_")) if "_experiment_" in options else Experiment
+    own = [field.name for field in dataclasses.fields(kind) if field.name in options]
+    experiment: Any = checked(kind, {key: options.pop(key) for key in own}, "model.")
+    if options.get("_target_") not in [model["_target_"] for model in _our_models().values()]:
+        return _built(options, "model", LightningModule), experiment
+    task: Any = get_class(options.pop("_target_"))
+    schema = schema_of(*filter(None, (task.architecture, task)))
+    values = vars(checked(schema, options, "model."))
+    with SizeGuard():
+        return task(**{key: values[key] for key in options}), experiment
+
+
+def stored_task(stored: Options) -> tuple[LightningModule, Experiment]:
+    """`make_task` of a stored run's options. Our own YAML file names the classes, never the run."""
+    require_choice("model", str(stored.get("name")), models := _our_models())
+    ours = models[stored["name"]]
+    if stored.get("_target_", ours["_target_"]) != ours["_target_"]:
+        stored = {key: value for key, value in stored.items() if key in ours}  # a subclass's go
+    return make_task(ours | {k: v for k, v in stored.items() if not str(k).startswith("_")})
+
+
+def make_data(options: Options, seed: int) -> NoteDataModule:
+    """The DataModule of the `data` options. Only a `_target_` among them allows any other keys."""
+    if "_target_" in options:
+        return _built(options | {"seed": seed}, "data", NoteDataModule)
+    return NoteDataModule(**vars(checked(DataOptions, options, "data.")), seed=seed)
+
+
+def trainer_options(config: Options, folder: RunFolder) -> Options:
+    """The arguments of Lightning's Trainer, with the loggers and callbacks of all groups."""
+    options = dict(config["trainer"])
+    logger = options.pop("logger", False)
+    loggers = []
+    for node in _nodes(config.get("logger")) + _nodes(None if logger is True else logger):
+        if isinstance(node, dict) and node.get("save_dir", "") is None:
+            node = node | {"save_dir": str(folder.logs)}
+        loggers.append(_built(node, "logger", Logger))
+    nodes = _nodes(config.get("callbacks")) + _nodes(options.pop("callbacks", None))
+    callbacks = [_built(node, "callbacks", Callback) for node in nodes]
+    options = _instantiated(options, "trainer")
+    return options | {"logger": loggers or logger is True, "callbacks": callbacks}
+
+
+def _our_models() -> dict[str, Options]:
+    return {p.stem: yaml.safe_load(p.read_bytes()) for p in (CONFIG_DIR / "model").glob("*.yaml")}
+
+
+def _nodes(group: Any) -> list[Any]:
+    """A group is one object, or several by name or in a list. Null leaves one out."""
+    if isinstance(group, dict) and "_target_" in group:
+        return [group]
+    if isinstance(group, dict | list):
+        nodes = group.values() if isinstance(group, dict) else group
+        return [node for node in nodes if node is not None]
+    return [group] if group else []
+
+
+def _built(node: Any, group: str, kind: type) -> Any:
+    require(
+        isinstance(node, dict) and "_target_" in node, f"{group} needs a _target_, not {node!r}"
+    )
+    made = _instantiated(node, group)
+    require(isinstance(made, kind), f"{group}: {node['_target_']} is no {kind.__name__}")
+    return made
+
+
+def _instantiated(node: Options, group: str) -> Any:
+    try:
+        return instantiate(literal(node), _convert_="all")
+    except InstantiationException as error:
+        cause = error.__cause__ or error
+        raise InputError(f"{group} cannot be built: {' '.join(str(cause).split())}") from error

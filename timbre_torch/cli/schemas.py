@@ -1,0 +1,86 @@
+"""Checking options against OmegaConf's structured configs."""
+
+import dataclasses
+import inspect
+import math
+import re
+import reprlib
+import typing
+from typing import Any, Literal, TypeVar
+
+from omegaconf import OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from timbre_torch.errors import InputError, require, require_choice
+
+__all__: list[str] = []
+
+Schema = TypeVar("Schema")
+
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+
+
+@dataclasses.dataclass
+class RunOptions:
+    """The options that stand outside every group."""
+
+    seed: int = 0
+    run: str | None = None
+    output_dir: str | None = None
+    overwrite: bool = False
+    optimized_metric: str = "validation/loss"
+
+
+@dataclasses.dataclass
+class DataOptions:
+    """The `data` options."""
+
+    root: Any = None  # a path or a list of them, which a structured config cannot say
+    instruments: list[str] | None = None
+    test_fraction: float = 0.25
+    validation_fraction: float = 0.15
+    cache_dir: str | None = None
+    split: str = "test"
+
+
+def schema_of(*classes: Any) -> type:
+    """A structured config of the keyword-only arguments of `classes`, but for a seed."""
+    fields = {}
+    for kind in classes:
+        hints = typing.get_type_hints(kind.__init__)
+        for name, argument in inspect.signature(kind.__init__).parameters.items():
+            if argument.kind is argument.KEYWORD_ONLY and name not in ("seed", "classes"):
+                # The classes check their own choices, and say which is nearest.
+                hint = str if typing.get_origin(hints[name]) is Literal else hints[name]
+                fields[name] = name, hint, dataclasses.field(default=argument.default)
+    return dataclasses.make_dataclass("Options", fields.values())
+
+
+def checked(schema: type[Schema], options: dict[str, Any], prefix: str = "") -> Schema:
+    """The `options` as an instance of `schema`. `prefix` is their group, for messages."""
+    config, hints = OmegaConf.structured(schema), typing.get_type_hints(schema)
+    for key, value in options.items():
+        require_choice("option", f"{prefix}{key}", [prefix + name for name in hints])
+        require(not isinstance(value, float) or math.isfinite(value), f"{prefix}{key} is {value}")
+        try:
+            config[key] = literal(value)
+        except OmegaConfBaseException as error:
+            plain = [kind for kind in _KINDS if hints[key] in (kind, kind | None)]
+            cause = f"{_KINDS[plain[0]]}, not {reprlib.repr(value)}" if plain else None
+            detail = (
+                f"must be {cause}" if cause else f"cannot be used: {str(error).splitlines()[0]}"
+            )
+            raise InputError(f"{prefix}{key} {detail}") from error
+    try:
+        return typing.cast(Schema, OmegaConf.to_object(config))
+    except MissingMandatoryValue as error:
+        raise InputError(f"{prefix}{error.full_key} needs a value") from error
+
+
+def literal(value: Any) -> Any:
+    """`value`, escaped so that OmegaConf finds no interpolation in a path or in a stored run."""
+    if isinstance(value, dict):
+        return {key: literal(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [literal(item) for item in value]
+    return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

@@ -1,0 +1,208 @@
+"""A collection of notes for Lightning's Trainer."""
+
+import os
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+from torch.utils.data import DataLoader, Dataset
+
+from timbre_torch import audio
+from timbre_torch.data.analysis import Extractor, Notes, Readable, read_note
+from timbre_torch.data.corpus import Corpus, Source, load_corpus
+from timbre_torch.errors import require, unknown_name
+from timbre_torch.files import PathLike
+
+__all__ = ["NoteBatch", "NoteDataModule"]
+
+_SPLITS = ("test", "all", "train", "validation")
+
+
+class NoteBatch(NamedTuple):
+    """Notes as a `NoteDataModule` gives them to a model of your own.
+
+    Attributes:
+        waveform: (batch, samples), trimmed of silence and padded with zeros.
+        lengths: (batch,), in samples.
+        labels: (batch,), numbers into the module's `instruments`.
+        midi: (batch,), the named pitch; NaN where there is none.
+        dynamic: (batch,), from 1/8 for ppp to 1 for fff; NaN where there is none.
+    """
+
+    waveform: Tensor
+    lengths: Tensor
+    labels: Tensor
+    midi: Tensor
+    dynamic: Tensor
+
+
+@runtime_checkable
+class ReadsFeatures(Protocol):
+    """One of our tasks: it names the features to cache, and draws its own batches of them."""
+
+    generalises: bool
+
+    def collection(self, source: Source) -> Source: ...
+    def extractor(self, *, training: bool) -> Extractor: ...
+
+
+class NoteDataModule(LightningDataModule):
+    """Finds the notes of a collection, splits them by pitch, and batches them.
+
+    One of our tasks gets its own features, through the cache. Any other LightningModule gets a
+    `NoteBatch` of waveforms. Files that cannot be used are skipped, and named on stderr.
+
+    Args:
+        root: A folder or a manifest, or a list of them. None is the demo notes.
+        instruments: The instruments to keep. None keeps all.
+        test_fraction: Of the pitches, where the collection gives no split.
+        validation_fraction: Of the training pitches.
+        cache_dir: For features. None is `~/.cache/timbre_torch/features`.
+        split: What the test loop scores: "test", "all", "train" or "validation".
+        seed: For the split, and for a task's training.
+        sample_rate: Of the waveforms, in Hz.
+        max_seconds: Longer waveforms are cut to this.
+        batch_size, num_workers: Of the waveforms' loaders.
+
+    Attributes:
+        instruments: After `setup`, the sorted names that the labels number.
+
+    >>> data = NoteDataModule(instruments=["flute", "oboe"], sample_rate=16000, max_seconds=0.5)
+    >>> data.setup("fit")
+    >>> data.instruments
+    ['flute', 'oboe']
+    >>> next(iter(data.train_dataloader())).waveform.shape[1]
+    8000
+    """
+
+    corpus: Corpus
+    instruments: list[str]
+
+    def __init__(
+        self,
+        root: PathLike | Sequence[PathLike] | None = None,
+        *,
+        instruments: Sequence[str] | None = None,
+        test_fraction: float = 0.25,
+        validation_fraction: float = 0.15,
+        cache_dir: PathLike | None = None,
+        split: str = "test",
+        seed: int = 0,
+        sample_rate: int = 22050,
+        max_seconds: float | None = None,
+        batch_size: int = 32,
+        num_workers: int = 0,
+    ) -> None:
+        super().__init__()
+        if split not in _SPLITS:
+            raise unknown_name("data.split", split, _SPLITS)
+        require(0 <= seed < 2**32, f"seed must be from 0 to {2**32 - 1}, not {seed}")
+        require(
+            min(sample_rate, batch_size, 1 if max_seconds is None else max_seconds) > 0,
+            "sample_rate, max_seconds and batch_size must be positive",
+        )
+        names = [instruments] if isinstance(instruments, str) else instruments
+        self.given = self.source = Source(
+            None if root is None else _absolute(root),
+            None if names is None else list(names),
+            test_fraction,
+            validation_fraction,
+            None if cache_dir is None else os.fspath(cache_dir),
+            seed,
+        )
+        self.split, self.sample_rate, self.max_seconds = split, sample_rate, max_seconds
+        self.batch_size, self.num_workers = batch_size, num_workers
+        self._task: Any = None
+        self._holds_every_split = False
+
+    def setup(self, stage: str) -> None:
+        """Split and analyse the notes. To test a trained task, only `split` is analysed."""
+        module = self.trainer and self.trainer.lightning_module
+        task: Any = module if isinstance(module, ReadsFeatures) else None
+        if self._holds_every_split and task is self._task:
+            return
+        self._task, self._holds_every_split = task, stage != "test" or task is None
+        self.source = task.collection(self.given) if task else self.given
+        generalises = task is None or task.generalises
+        trained = task is not None and generalises and stage != "fit"
+        self.corpus = self._load(task.model.instruments if trained else None)
+        if generalises and not trained and self.notes("train"):
+            self.corpus.leave_out_untrained()
+        self.corpus.warn()
+        self.instruments = sorted({item.note.instrument for item in self.corpus.notes})
+        require(
+            stage != "fit" or not generalises or self.notes("train"),
+            f"{self.source.place()} has no usable note in its train split",
+        )
+
+    def notes(self, split: str) -> Notes:
+        """The usable notes of "train", "validation", "test" or "all", after `setup`."""
+        return self.corpus.notes if split == "all" else self.corpus.split(split)
+
+    def train_dataloader(self) -> Any:
+        """The training notes, shuffled."""
+        return self._task.train_dataloader() if self._task else self._waveforms("train", True)
+
+    def val_dataloader(self) -> Any:
+        """The validation notes."""
+        return self._task.val_dataloader() if self._task else self._waveforms("validation", False)
+
+    def test_dataloader(self) -> Any:
+        """The notes of `split`."""
+        return self._task.test_dataloader() if self._task else self._waveforms(self.split, False)
+
+    def _load(self, known: Collection[str] | None) -> Corpus:
+        task = self._task
+        device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
+        scoring = task.extractor(training=False) if task else Readable()
+        if not self._holds_every_split:
+            return load_corpus(self.source, scoring, device, split=self.split, known=known)
+        training = task.extractor(training=True) if task else scoring
+        return load_corpus(self.source, scoring, device, known=known, training=training)
+
+    def _waveforms(self, split: str, shuffle: bool) -> DataLoader:
+        sounds = _Waveforms(self.notes(split), self.instruments, self.sample_rate, self.max_seconds)
+        return DataLoader(
+            sounds,
+            self.batch_size,
+            shuffle,
+            num_workers=self.num_workers,
+            collate_fn=_collate,
+            generator=torch.Generator().manual_seed(self.source.seed),
+        )
+
+
+class _Waveforms(Dataset):
+    def __init__(
+        self, notes: Notes, instruments: list[str], sample_rate: int, max_seconds: float | None
+    ) -> None:
+        self.notes, self.instruments = [item.note for item in notes], instruments
+        self.sample_rate = sample_rate
+        self.max_samples = None if max_seconds is None else round(max_seconds * sample_rate)
+
+    def __len__(self) -> int:
+        return len(self.notes)
+
+    def __getitem__(self, row: int) -> tuple[Tensor, int, int, float, float]:
+        note = self.notes[row]
+        waveform = audio.resample(*read_note(note), self.sample_rate)[: self.max_samples]
+        midi, dynamic = (torch.nan if x is None else float(x) for x in (note.midi, note.dynamic))
+        return waveform, len(waveform), self.instruments.index(note.instrument), midi, dynamic
+
+
+def _collate(rows: list[tuple]) -> NoteBatch:
+    waveforms, *columns = zip(*rows, strict=True)
+    return NoteBatch(pad_sequence(list(waveforms), batch_first=True), *map(torch.tensor, columns))
+
+
+def _absolute(root: Any) -> str | list[str]:
+    roots = root if isinstance(root, Sequence) and not isinstance(root, str) else [root]
+    require(roots and "" not in roots, "data.root is blank")
+    for each in roots:
+        require(isinstance(each, str | os.PathLike), f"data.root must be a path, not {each!r}")
+    paths = [str(Path(each).expanduser().absolute()) for each in roots]
+    return paths if len(paths) > 1 else paths[0]

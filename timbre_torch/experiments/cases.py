@@ -1,0 +1,77 @@
+"""The six cases that Depalle, García and Rodet show."""
+
+import math
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from timbre_torch import audio
+from timbre_torch.data.collection import read_collection
+from timbre_torch.features import Peaks, spectral_peaks
+from timbre_torch.features.formants import formant_peaks
+from timbre_torch.models import PartialTracker
+from timbre_torch.models.storage import rebuilt
+from timbre_torch.report.tracks import Panel
+from timbre_torch.synthetic import scenes
+
+__all__: list[str] = []
+
+Sound = tuple[Tensor, int]
+_SECONDS, _FRAMES = 1, 24
+
+
+def case_sounds(percussion: str | None, speech: str | None) -> dict[str, Sound]:
+    """The first second of each file or, for None, of a stand-in. The keys are titles."""
+    struck = read_collection(None, ["piano"])[2].path if percussion is None else Path(percussion)
+    sounds = {f"A percussive sound: {struck.name}": audio.read(struck)}
+    if speech is None:
+        sounds["Speech: a synthetic /sa/"] = _synthetic_sa()
+    else:
+        sounds[f"Speech: {Path(speech).name}"] = audio.read(speech)
+    return {title: (sound[: _SECONDS * rate], rate) for title, (sound, rate) in sounds.items()}
+
+
+def paper_cases(tracker: PartialTracker, sounds: dict[str, Sound]) -> list[Panel]:
+    """The first two have few enough peaks for the paper's own exhaustive search."""
+    exact = rebuilt(tracker, beam=None)
+    exact.load_state_dict(tracker.state_dict())
+    time, generator = torch.arange(float(_FRAMES)), torch.Generator().manual_seed(0)
+    lines = {
+        "Crossing partials": [700 + 25 * time, 1290 - 25 * time, 900 + 0.5 * time**2],
+        "Births and deaths": [
+            (600 + 4 * time).where(time < 14, torch.nan),
+            (1000 + 60 * (time / 4).sin()).where((time > 4) & (time < 19), torch.nan),
+            (1400 - 10 * time).where(time > 9, torch.nan),
+        ],
+    }
+    panels = []
+    for title, own in lines.items():
+        hz = torch.stack([*own, 500 + 1000 * torch.rand(_FRAMES, generator=generator)], 1)
+        peaks = Peaks(hz, torch.ones_like(hz))
+        panels.append(Panel(title, exact(peaks), peaks=peaks))
+    noisy = scenes.steady_pair(0).waveform
+    peaks = spectral_peaks(
+        audio.resample(noisy, scenes.SAMPLE_RATE, 4000), 4000, min_snr_db=6, window_seconds=0.03
+    )
+    panels.append(Panel("Two sinusoids in white noise", tracker(peaks), peaks=peaks))
+    for title, sound in sounds.items():
+        panels.append(Panel(title, tracker(spectral_peaks(*sound)), *sound))
+    speech = [*sounds.values()][-1]
+    poles = formant_peaks(*speech)
+    return [*panels, Panel("Its formants, from LPC poles", tracker(poles), *speech, poles)]
+
+
+def _synthetic_sa(rate: int = 16000) -> Sound:
+    """A hiss, then a falling voice whose formants glide to those of /a/."""
+    time = torch.arange(rate // 2) / rate
+    noise = torch.randn(len(time) + 3, generator=torch.Generator().manual_seed(0))
+    hiss = 0.01 * noise.diff(3) * ((0.18 - time) / 0.03).clamp(0, 1)
+    glide = (-(time - 0.17).clamp_min(0) / 0.05).exp()[:, None]
+    formants_hz = torch.tensor([750, 1200, 2500, 3600]) + glide * torch.tensor([-350, 450, 200, 0])
+    hz = (190 - 70 * time)[:, None] * torch.arange(1, 30)
+    ratio = hz[..., None] / formants_hz[:, None]
+    response = (1 / (1 - ratio**2 + 1j * ratio * 100 / formants_hz[:, None])).prod(2)
+    waves = (response * torch.exp(2j * math.pi * hz.cumsum(0) / rate)).real / torch.arange(1, 30)
+    life = ((time - 0.16).minimum(0.49 - time) / 0.03).clamp(0, 1)
+    return hiss + 0.05 * life * waves.sum(1) + 2e-4 * noise[3:], rate

@@ -1,0 +1,53 @@
+"""The recogniser inside its own collections, and across to others."""
+
+from dataclasses import dataclass
+
+from timbre_torch.data.collection import read_collection
+from timbre_torch.data.corpus import collection_name, load_corpus
+from timbre_torch.report import recognizer as report
+from timbre_torch.report.page import Outcome
+from timbre_torch.runs.experiment import Experiment
+from timbre_torch.tasks import RecognizerTask
+from timbre_torch.tasks.classification import labels_of
+from timbre_torch.tasks.recognizer import experts
+
+__all__: list[str] = []
+
+
+@dataclass
+class AcrossCollections(Experiment):
+    """Score the `unseen_roots` that share instruments with the model; by default the demo notes."""
+
+    unseen_roots: list[str] | None = None
+
+    def before_training(self) -> None:
+        for root in self.unseen_roots or []:
+            read_collection(root)
+
+    def after_training(self, task: RecognizerTask) -> Outcome:
+        model, source, across = task.model, task.data.source, {}
+        default: list[str | None] = [] if source.root is None else [None]
+        known = {name.casefold() for name in model.instruments}
+        for root in default if self.unseen_roots is None else self.unseen_roots:
+            if len(known & {note.instrument.casefold() for note in read_collection(root)}) > 1:
+                other = source._replace(root=root, instruments=None)
+                extractor = task.extractor(training=False)
+                notes = load_corpus(other, extractor, task.device, known=model.instruments).notes
+                found = model.join(experts.opinions_of(model, notes))
+                labels = labels_of(notes, model.instruments)
+                across[collection_name(root)] = experts.score(*found, labels)
+        metrics = {f"unseen/{k}/balanced_accuracy": v.balanced_accuracy for k, v in across.items()}
+        return Outcome(metrics=metrics) + report.collections(_tested(task), across, {})
+
+    def after_evaluation(self, task: RecognizerTask, stored: dict[str, float]) -> Outcome:
+        inside = {}
+        if "test/balanced_accuracy" in stored:
+            notes, candidates = (int(stored.get(f"test/{k}", 0)) for k in ("notes", "candidates"))
+            figures = stored["test/balanced_accuracy"], stored.get("test/rejected")
+            inside["the run's own"] = report.Score(notes, candidates, *figures)
+        return report.collections(inside, {}, _tested(task))
+
+
+def _tested(task: RecognizerTask) -> dict[str, report.Score]:
+    only = collection_name(task.data.source.roots()[0])  # a single collection's notes name none
+    return {name or only: score for name, score in task.by_collection.items()}

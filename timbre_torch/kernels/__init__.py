@@ -1,0 +1,1 @@
+"""Compiled twins of the tensor code. Only this package imports Numba and Triton."""

@@ -1,0 +1,1 @@
+"""Numba kernels: serial, free of the interpreter lock, and run on a pool of threads."""

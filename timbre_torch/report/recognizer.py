@@ -1,0 +1,41 @@
+"""The report on the recogniser."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from timbre_torch.report.classification import Verdicts, results
+from timbre_torch.report.page import Outcome, Section, Table
+
+__all__: list[str] = []
+
+
+class Score(NamedTuple):
+    """How the recogniser does on one collection. `rejected` is the share taken for no note."""
+
+    notes: int
+    instruments: int
+    balanced_accuracy: float
+    rejected: float | None
+
+
+def outcome(verdicts: Verdicts | None) -> Outcome:
+    """The test's results."""
+    return Outcome(title="Instrument recognition") + results(verdicts)
+
+
+def collections(
+    inside: Mapping[str, Score], across: Mapping[str, Score], scored: Mapping[str, Score]
+) -> Outcome:
+    """Collections that were trained on, that were not, and that an evaluation has scored."""
+    kinds = {"inside: held-out notes": inside, "across: never trained on": across}
+    rows: Any = [
+        [name, kind, *score]
+        for kind, scores in (kinds | {"scored here": scored}).items()
+        for name, score in scores.items()
+    ]
+    if not rows:
+        return Outcome()
+    header = ["collection", "", "notes", "instruments", "balanced accuracy", "taken for none"]
+    text = "Each collection is scored among the instruments that it shares with the model."
+    table = Table(header, rows, 3)
+    return Outcome([Section("Inside and across collections", [text, table])], [table])

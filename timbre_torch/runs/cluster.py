@@ -1,0 +1,84 @@
+"""Fitting the trainer to the machine, and to the scheduler that started it."""
+
+import os
+import subprocess
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.plugins.environments import (
+    LightningEnvironment,
+    SLURMEnvironment,
+    TorchElasticEnvironment,
+)
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from timbre_torch.errors import InputError, require
+
+__all__: list[str] = []
+
+
+def slurm_tasks() -> int:
+    """How many tasks the SLURM job has; 0 outside one, or if torchrun is in charge."""
+    in_charge = SLURMEnvironment.detect() and not TorchElasticEnvironment.detect()
+    return int(os.environ["SLURM_NTASKS"]) if in_charge else 0
+
+
+def requeue() -> None:
+    """Ask SLURM to start this job again."""
+    job = os.environ.get("SLURM_JOB_ID", "")
+    if "SLURM_ARRAY_JOB_ID" in os.environ:
+        job = f"{os.environ['SLURM_ARRAY_JOB_ID']}_{os.environ['SLURM_ARRAY_TASK_ID']}"
+    subprocess.run(["scontrol", "requeue", job], check=False)
+
+
+def bare_trainer(options: dict[str, Any]) -> Trainer:
+    """A trainer that has only the devices and processes of the `options`."""
+    strategy = "auto" if options.get("strategy", "auto") == "auto" else "ddp"
+    return make_trainer(_placement(options) | {"strategy": strategy})
+
+
+def make_trainer(options: dict[str, Any]) -> Trainer:
+    """A trainer with Lightning's own `options`."""
+    options, strategy = dict(options), options.get("strategy", "auto")
+    if (
+        strategy != "auto"
+        and options.get("accelerator") == "auto"
+        and not torch.cuda.is_available()
+    ):
+        options["accelerator"] = "cpu"  # Lightning would take Apple's GPU, which has no DDP
+    try:
+        alone = Trainer(**_placement(options), plugins=LightningEnvironment())
+        count = alone.num_devices * options.get("num_nodes", 1)
+        if count == 1 and strategy == "ddp":
+            options["strategy"] = "auto"
+        if slurm_tasks():
+            given = options.get("plugins") or []
+            given = given if isinstance(given, list) else [given]
+            options["plugins"] = [*given, _slurm_environment(count)]
+        trainer = Trainer(**options)
+    except (MisconfigurationException, TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"the trainer options cannot be used: {error}") from error
+    is_ddp = isinstance(trainer.strategy, DDPStrategy) and trainer.strategy._start_method == "popen"
+    require(count == 1 or is_ddp, "trainer.strategy must be ddp")
+    rank_zero_only.rank = trainer.global_rank  # which Lightning otherwise takes from SLURM_PROCID
+    return trainer
+
+
+def _placement(options: dict[str, Any]) -> dict[str, Any]:
+    keys = options.keys() & {"accelerator", "devices", "num_nodes"}
+    return {key: options[key] for key in keys} | {"logger": False}
+
+
+def _slurm_environment(count: int) -> LightningEnvironment | SLURMEnvironment:
+    """SLURM's tasks are the run's `count` processes only if there are several of both."""
+    tasks = slurm_tasks()
+    if min(tasks, count) == 1:
+        return LightningEnvironment()
+    require(
+        tasks == count,
+        f"SLURM has {tasks} tasks, but trainer.devices times trainer.num_nodes is {count}",
+    )
+    return SLURMEnvironment(auto_requeue=False)  # its requeue would leave a stray checkpoint

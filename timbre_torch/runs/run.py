@@ -1,0 +1,134 @@
+"""A training run and an evaluation, from Lightning's loops to the files in their folders."""
+
+import copy
+from typing import Any, NamedTuple
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities.model_helpers import is_overridden
+
+from timbre_torch import processes
+from timbre_torch.data.datamodule import NoteDataModule
+from timbre_torch.files import write_atomically
+from timbre_torch.models.storage import save
+from timbre_torch.progress import tell, warn
+from timbre_torch.report import run as report
+from timbre_torch.report.page import Outcome
+from timbre_torch.runs.checkpoints import EveryEpoch, SafetensorsIO, fingerprint
+from timbre_torch.runs.experiment import Experiment
+from timbre_torch.runs.folder import RunFolder
+from timbre_torch.runs.trainer import running_trainer
+from timbre_torch.tasks.task import Task
+
+__all__: list[str] = []
+
+_LIGHTNING_EPOCHS = 1000  # for a module that names no number
+
+
+class Job(NamedTuple):
+    """A configuration, the objects that it names, and the folder that they write to."""
+
+    config: dict[str, Any]
+    task: LightningModule
+    experiment: Experiment
+    data: NoteDataModule
+    trainer_options: dict[str, Any]
+    folder: RunFolder
+
+
+def train(job: Job) -> None:
+    """Train, or resume from the folder's checkpoint, and score the validation and test notes."""
+    config, task, experiment, data, _, folder = job
+    experiment.before_training()
+    resumed = processes.once(lambda: folder.resumes(config))
+    if resumed:
+        tell(f"resuming from {folder.checkpoint}")
+    holds_out = getattr(task, "generalises", True)
+
+    def training_notes() -> str:
+        splits = ("train", "validation") if holds_out else ("all",)
+        return fingerprint([item for split in splits for item in data.notes(split)])
+
+    epochs = getattr(task, "epochs", _LIGHTNING_EPOCHS)
+    callbacks = [_Begin(folder, config), EveryEpoch(folder.checkpoint)]
+    with running_trainer(job.trainer_options, config, folder, epochs, callbacks) as trainer:
+        trainer.strategy.checkpoint_io = SafetensorsIO(training_notes)
+        trainer.fit(task, datamodule=data, ckpt_path=folder.checkpoint if resumed else None)
+        if isinstance(task, Task):
+            processes.once(lambda: save(copy.deepcopy(task.model).float(), folder.model))
+        if not data.notes("test"):
+            warn("there is no test note, so the model is not scored")
+        metrics = _validate_and_test(trainer, task, data)
+        outcome = experiment.after_training(task.to(trainer.strategy.root_device))
+        counts = {
+            "train/notes": len(data.notes("train" if holds_out else "all")),
+            "validation/notes": len(data.notes("validation")) if holds_out else 0,
+            "test/notes": len(data.notes("test")),
+        }
+        outcome += _own_outcome(task) + Outcome(metrics=metrics | counts)
+        _publish(
+            job, trainer, outcome, report.training_summary(outcome, counts, data.source.place())
+        )
+
+
+def evaluate(job: Job) -> None:
+    """Score a task that holds a trained model, on one split of a collection."""
+    config, task, experiment, data, _, folder = job
+    with running_trainer(job.trainer_options, config, folder) as trainer:
+        (metrics,) = trainer.test(task, datamodule=data, verbose=False)
+        stored = RunFolder(config["run"]).read_metrics()
+        outcome = experiment.after_evaluation(task.to(trainer.strategy.root_device), stored)
+        count = len(data.corpus.notes)
+        outcome += _own_outcome(task) + Outcome(metrics={**metrics, "test/notes": count})
+        processes.once(lambda: folder.begin(config))
+        summary = report.evaluation_summary(config["run"], count, data.source.place(), data.split)
+        _publish(job, trainer, outcome, summary)
+
+
+class _Begin(Callback):
+    """Nothing is overwritten until the notes have been read and the model is built."""
+
+    def __init__(self, folder: RunFolder, config: dict[str, Any]) -> None:
+        self.folder, self.config = folder, config
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        processes.once(lambda: self.folder.begin(self.config))
+
+
+def _validate_and_test(
+    trainer: Trainer, task: LightningModule, data: NoteDataModule
+) -> dict[str, float]:
+    metrics: dict[str, float] = {}
+    for step, loop in (("validation_step", trainer.validate), ("test_step", trainer.test)):
+        if is_overridden(step, task):
+            for logged in loop(task, datamodule=data, verbose=False) or []:
+                metrics |= logged
+    return metrics
+
+
+def _own_outcome(task: LightningModule) -> Outcome:
+    """Only the first process writes a report."""
+    has_report = isinstance(task, Task) and processes.rank() == 0
+    return task.outcome() if has_report else Outcome(title=type(task).__name__)  # type: ignore[operator]
+
+
+def _publish(job: Job, trainer: Trainer, outcome: Outcome, summary: str) -> None:
+    if processes.rank():
+        return
+    corpus, folder = job.data.corpus, job.folder
+    metrics = outcome.metrics | {
+        "data/skipped_files": len(corpus.skipped),
+        "data/unknown_instrument_notes": len(corpus.unknown),
+        "data/misnamed_notes": len(corpus.misnamed()),
+    }
+    for name in metrics:
+        if name.endswith(("/notes", "/candidates")):  # Lightning logs counts as floats
+            metrics[name] = round(metrics[name])
+    for logger in trainer.loggers:
+        logger.log_metrics(metrics, trainer.global_step)
+        logger.save()
+    write_atomically(folder.notes, corpus.to_csv())
+    write_atomically(folder.report, report.page(outcome, summary, corpus))
+    folder.finish(metrics)
+    for table in outcome.tables:
+        print(table.text(), end="\n\n")
+    print(f"Report: {folder.report}")

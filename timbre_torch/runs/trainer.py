@@ -1,0 +1,117 @@
+"""A Lightning trainer that says only what the user needs."""
+
+import contextlib
+import logging
+import signal
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import WandbLogger
+from lightning.pytorch.plugins import HalfPrecision
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from timbre_torch.errors import InputError, require
+from timbre_torch.progress import progress_bar
+from timbre_torch.runs.cluster import make_trainer
+from timbre_torch.runs.folder import RunFolder
+
+__all__: list[str] = []
+
+
+@contextlib.contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Hold back Lightning's banners, and its advice on what a run has chosen on purpose."""
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PossibleUserWarning)
+        warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+        warnings.filterwarnings("ignore", "Total length of .* is zero")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def running_trainer(
+    options: dict[str, Any],
+    config: dict[str, Any],
+    folder: RunFolder,
+    epochs: int = 1,
+    callbacks: Sequence[Callback] = (),
+) -> Iterator[Trainer]:
+    """A trainer with the user's `options`, which runs for `epochs` unless they say otherwise.
+
+    Its loggers get the `config`, and Lightning's complaints about the options are `InputError`s.
+    """
+    epochs = epochs if options.get("max_epochs") is None else options["max_epochs"]
+    valid = isinstance(epochs, int) and epochs >= 1
+    require(valid, f"trainer.max_epochs must be at least 1, not {epochs}")
+    has_bar = any(isinstance(callback, ProgressBar) for callback in options["callbacks"])
+    defaults = {
+        "enable_progress_bar": has_bar,
+        "enable_model_summary": False,
+        "enable_checkpointing": bool(callbacks),
+        "num_sanity_val_steps": 0,
+        "default_root_dir": folder.logs,  # where Lightning would also look for a SLURM checkpoint
+    }
+    ours = [_KeepSigterm(), *callbacks, *([] if has_bar else [_EpochBar()])]
+    trainer = make_trainer(
+        defaults | options | {"max_epochs": epochs, "callbacks": ours + options["callbacks"]}
+    )
+    require(
+        not isinstance(trainer.precision_plugin, HalfPrecision),
+        f"trainer.precision={trainer.precision} is too coarse for EM and least squares. "
+        "Take 32-true, 64-true or a mixed precision",
+    )
+    try:
+        for logger in trainer.loggers:
+            logger.log_hyperparams(config)
+        yield trainer
+    except (MisconfigurationException, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "Early stopping conditioned" not in str(error):
+            raise
+        raise InputError(f"the trainer options cannot be used: {error}") from error
+    finally:
+        for logger in trainer.loggers:
+            if isinstance(logger, WandbLogger) and logger._experiment is not None:
+                logger.experiment.finish()  # or a sweep's next run would join this one
+
+
+class _KeepSigterm(Callback):
+    """Lightning's own handler exits with 0, and can hang a group of processes."""
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
+
+    on_validation_start = on_test_start = on_train_start
+
+
+class _EpochBar(Callback):
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        total, done = trainer.max_epochs or 0, trainer.current_epoch
+        self.bar = progress_bar("training", total, "epoch", done=done)
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.bar.update()
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.bar.total = self.bar.n  # training may have stopped early
+        self.bar.close()
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: Any) -> None:
+        if hasattr(self, "bar"):
+            self.bar.close()  # so that the error starts on a line of its own

@@ -1,0 +1,1 @@
+"""Generated material whose truth is known."""

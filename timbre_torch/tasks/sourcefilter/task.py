@@ -1,0 +1,243 @@
+"""The source-filter model's training loop."""
+
+import copy
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from timbre_torch import limits, processes
+from timbre_torch.data.analysis import Notes
+from timbre_torch.data.batching import Batches, epoch_generator
+from timbre_torch.errors import require, require_choice
+from timbre_torch.models import SourceFilterModel
+from timbre_torch.models.sourcefilter import fitting
+from timbre_torch.models.sourcefilter.calibration import calibrate
+from timbre_torch.models.sourcefilter.objective import (
+    Batch,
+    Statistics,
+    coefficients,
+    cost,
+    objective,
+    place,
+)
+from timbre_torch.models.sourcefilter.smoothness import roughness
+from timbre_torch.report import sourcefilter as report
+from timbre_torch.report.page import Outcome
+from timbre_torch.tasks.scoring import Numbered
+from timbre_torch.tasks.sourcefilter.notes import Envelopes, batches, collate, statistics_of
+from timbre_torch.tasks.sourcefilter.scoring import Scores, score
+from timbre_torch.tasks.task import Task
+
+__all__ = ["SourceFilterTask"]
+
+# By optimiser: the learning rate, the momentum, and the epochs of each mode.
+_DEFAULTS = {
+    "preconditioned": (0.25, 0.8, {"online": 25, "offline": 100, "solve": 1}),
+    "sgd": (0.5, 0.0, {"online": 100, "offline": 500, "solve": 1}),
+}
+
+
+class SourceFilterTask(Task):
+    """`model=sourcefilter`: gradient descent on the paper's cost, for all instruments at once.
+
+    The cost is quadratic, so each note is reduced once to a few small matrices, and a step never
+    touches a frame. `train/loss` and `validation/loss` are mean costs in dB², and only the first
+    has the penalty.
+
+    Args:
+        mode: A step takes one note of each instrument ("online") or all notes ("offline").
+            "solve" goes straight to the optimum.
+        optimizer: "sgd" is the paper's plain step. "preconditioned" scales it by the curvature.
+        start: "informed" is each partial's mean level and a flat filter; or "random".
+        smoothness: The weight of the penalty, against the summed cost of all notes.
+        learning_rate, momentum: None is the optimiser's own.
+        normalise_variance: False has the report plot eqs. 14-15 as the paper prints them.
+        **architecture: For `SourceFilterModel`, which is `model` after the fit.
+
+    >>> SourceFilterTask(optimizer="sgd", num_partials=16).momentum
+    0.0
+    """
+
+    model: SourceFilterModel
+    architecture = SourceFilterModel
+
+    def __init__(
+        self,
+        *,
+        mode: Literal["online", "offline", "solve"] = "online",
+        optimizer: Literal["preconditioned", "sgd"] = "preconditioned",
+        start: Literal["informed", "random"] = "informed",
+        smoothness: float = 0.3,
+        learning_rate: float | None = None,
+        momentum: float | None = None,
+        normalise_variance: bool = True,
+        **architecture: Any,
+    ) -> None:
+        super().__init__()
+        require_choice("model.optimizer", optimizer, _DEFAULTS)
+        own_rate, own_momentum, epochs = _DEFAULTS[optimizer]
+        learning_rate = own_rate if learning_rate is None else learning_rate
+        momentum = own_momentum if momentum is None else momentum
+        self.save_hyperparameters()
+        require_choice("model.mode", mode, epochs)
+        require_choice("model.start", start, ("informed", "random"))
+        require(smoothness >= 0, f"model.smoothness must not be negative, not {smoothness}")
+        require(learning_rate > 0, f"model.learning_rate must be positive, not {learning_rate}")
+        require(0 <= momentum < 1, f"model.momentum must be from 0 to below 1, not {momentum}")
+        self.mode, self.start, self.smoothness = mode, start, smoothness
+        self.plain, self.learning_rate, self.momentum = optimizer == "sgd", learning_rate, momentum
+        self.normalise_variance, self.epochs = normalise_variance, epochs[mode]
+        self.model = SourceFilterModel(["instrument"], **architecture)  # which checks the options
+        unknowns = sum(part.numel() for part in coefficients(self.model))
+        limits.MODEL_NUMBERS.check(unknowns**2, "the system of equations for these model options")
+        self.history: list[Tensor] = []  # from epoch 0: (train and validation, instruments)
+        self.optimum = torch.zeros(0)
+        self.results: dict[str | None, report.Result] = {}
+
+    def extractor(self, *, training: bool) -> Envelopes:
+        return Envelopes(self.model.num_partials, float(self.model.max_hz), self.model.excitation)
+
+    def collate(self, notes: Notes) -> Batch:
+        return collate(notes, self.model.instruments)
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            self.model = self._build_model()
+        if stage != "test":
+            notes = self.data.notes("validation")
+            self.held_out = statistics_of(self.model, notes) if notes else None
+        if stage == "fit":
+            self._start(statistics_of(self.model, self.data.notes("train")))
+
+    def train_dataloader(self) -> Batches:
+        return Batches(self._plan, torch.as_tensor)
+
+    def val_dataloader(self) -> Batches:
+        return Batches(lambda: [self.held_out] if self.held_out else [], lambda notes: notes)
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        rate = 0 if self.mode == "solve" else self.learning_rate
+        return torch.optim.SGD(
+            coefficients(self.model), rate, self.momentum, nesterov=self.momentum > 0
+        )
+
+    def on_train_epoch_start(self) -> None:
+        if self.mode == "online":
+            # Single notes pull in different directions, so the steps must shrink to settle.
+            remaining = max(0, 1 - self.current_epoch / self.max_epochs)
+            for group in self.trainer.optimizers[0].param_groups:
+                group["lr"] = self.learning_rate * min(1, 2 * remaining) ** 2
+
+    def training_step(self, rows: Tensor) -> Tensor:
+        own = rows[processes.rank() :: processes.count()]
+        notes = self.notes.select(own)
+        # Each note carries its share of its instrument's penalty.
+        penalty = self.smoothness * roughness(*coefficients(self.model)) / self.counts
+        losses = cost(self.model, notes, self.placement.select(own)) + penalty[notes.instrument]
+        if self.plain and self.mode == "offline":
+            losses = losses / self.counts[notes.instrument]
+        return losses.sum() * processes.count()  # for DDP takes the mean over processes
+
+    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+        if self.preconditioner is not None:
+            self.preconditioner.apply()
+            return
+        for parameter in (self.model.source_db, self.model.dynamic_db):
+            if parameter.grad is not None:  # eqs. 11 and 12 leave out the cost's factor 1 / 2K
+                parameter.grad *= 2 * self.model.num_partials
+
+    def on_train_epoch_end(self) -> None:
+        fitting.fix_gauge(self.model)
+        self.history.append(self._costs())
+        loss = self.history[-1][0].mean()
+        require(
+            loss.isfinite(),
+            f"training diverged: lower model.learning_rate from {self.learning_rate}",
+        )
+        self.log("train/loss", loss, sync_dist=True)
+
+    def validation_step(self, notes: Statistics) -> None:
+        loss = objective(self.model, notes, 0).nanmean()
+        self.log("validation/loss", loss, batch_size=1, sync_dist=True)
+
+    def on_fit_end(self) -> None:
+        super().on_fit_end()
+        train, validation = (self.data.notes(split) for split in ("train", "validation"))
+        calibrate(self.model, batches(self.model, train), batches(self.model, validation))
+
+    def test_step(self, batch: Numbered) -> None:
+        self.scores.add(batch.rows, *score(self.model, batch.inputs))
+
+    def on_test_epoch_end(self) -> None:
+        notes, columns = self.scores.take(self.data.notes(self.data.split))
+        scores = Scores(*columns)
+        self.results = {None: report.Result(scores.metrics())}
+        for index in scores.instrument.unique().tolist():
+            name, own = self.model.instruments[index], scores.of(index)
+            by_pitch = [item for item in notes if item.note.instrument == name]
+            by_pitch.sort(key=lambda item: item.f0_hz or 0)
+            variance = own.variance(normalise=self.normalise_variance)
+            self.results[name] = report.Result(
+                own.metrics(), variance, by_pitch[len(by_pitch) // 2]
+            )
+        for owner, result in self.results.items():
+            prefix = "test" if owner is None else f"test/{owner}"
+            self.log_dict({f"{prefix}/{k}": v for k, v in result.metrics.items()}, sync_dist=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["history"] = torch.stack(self.history)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        self.history = list(checkpoint["history"])
+
+    def outcome(self) -> Outcome:
+        learning = None
+        if len(self.optimum):
+            learning = report.Learning(*torch.stack(self.history).unbind(1), self.optimum)
+        return report.outcome(
+            self.model,
+            self.results,
+            learning,
+            lambda notes: placed(self.collate(notes), self.model),
+        )
+
+    @torch.no_grad()
+    def _start(self, notes: Statistics) -> None:
+        """Find the exact optimum, to measure training against, and set the first coefficients."""
+        model = self.model
+        fitting.adopt_ranges(model, notes)
+        self.notes, self.placement = notes, place(model, notes)
+        self.counts = notes.instrument.bincount()
+        solved = model if self.mode == "solve" else copy.deepcopy(model)
+        fitting.solve(solved, notes, self.smoothness)
+        self.optimum = objective(solved, notes, self.smoothness, self.placement).cpu()
+        self.preconditioner = None
+        if self.mode != "solve":
+            if not self.plain:
+                self.preconditioner = fitting.Preconditioner(model, notes, self.smoothness)
+            if self.start == "informed":
+                fitting.start_informed(model, notes)
+            else:
+                fitting.start_random(model, torch.Generator().manual_seed(self.seed))
+        self.history = [self._costs()]
+
+    def _plan(self) -> list[Tensor]:
+        """Each step's notes. Online, they come in random order and one of an instrument at most."""
+        instrument, counts = self.notes.instrument.cpu(), self.counts.tolist()
+        if self.mode != "online":
+            return [torch.arange(len(instrument))]
+        generator = epoch_generator(self.seed, self.current_epoch + 1)
+        step = torch.cat([torch.randperm(max(counts), generator=generator)[:n] for n in counts])
+        rows = instrument.argsort(stable=True)[step.argsort(stable=True)]
+        return list(rows.split(step.bincount().tolist()))
+
+    @torch.no_grad()
+    def _costs(self) -> Tensor:
+        training = objective(self.model, self.notes, self.smoothness, self.placement)
+        held_out = torch.full_like(training, torch.nan)
+        if self.held_out is not None:
+            held_out = objective(self.model, self.held_out, 0)
+        return torch.stack([training, held_out]).cpu()
