@@ -177,6 +177,11 @@ def test_resample_is_flat_and_does_not_alias(rates):
         assert stopped[1000:-1000].abs().max() < 0.5 * 10 ** (-90 / 20)
 
 
+def test_resample_keeps_the_last_sample_of_a_long_sound():
+    # 147 / 160 of this is 147407.006, which float32 rounds to a whole number.
+    assert len(audio.resample(torch.zeros(160 * 1002 + 123), 48000, 44100)) == 147 * 1002 + 114
+
+
 def test_resample_has_gradients_after_inference():
     with torch.inference_mode():
         audio.resample(tone(), 5, 3)

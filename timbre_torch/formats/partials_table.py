@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from timbre_torch.formats.table import read_table
 from timbre_torch.errors import InputError
 from timbre_torch.files import write_atomically
+from timbre_torch.formats.table import read_table
 from timbre_torch.models import Partials
 
 __all__: list[str] = []
@@ -31,7 +31,8 @@ def write_csv(path: Path, partials: Partials) -> None:
 def read_csv(path: Path) -> Partials:
     """A table from `write_csv`, with its rows in any order and with or without phases."""
     rows = read_table(path, Partials._fields[:-1], Partials._fields[-1:])
-    names = Partials._fields[: 4 + any(row.cells["phase"] for row in rows)]
+    has_phases = any(row.cells["phase"] for row in rows)
+    names = Partials._fields if has_phases else Partials._fields[:-1]
     table = np.empty((len(rows), len(names)))
     for values, row in zip(table, rows, strict=True):
         for column, name in enumerate(names):
@@ -40,7 +41,8 @@ def read_csv(path: Path) -> Partials:
             except ValueError:
                 message = f"{path}, line {row.line}: the {name} '{row.cells[name]}' is no number"
                 raise InputError(message) from None
-    track, time, *rest = torch.from_numpy(table[np.lexsort(table[:, 1::-1].T)].T.copy())
+    by_track_then_time = np.lexsort((table[:, 1], table[:, 0]))
+    track, time, *rest = torch.from_numpy(table[by_track_then_time].T.copy())
     partials = Partials(track.unique(return_inverse=True)[1], time, *(x.float() for x in rest))
     try:
         partials.check()

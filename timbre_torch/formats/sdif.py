@@ -23,24 +23,27 @@ _CHUNK = struct.Struct(">4sI")  # type, and size of the rest
 _FRAME = struct.Struct(">4sIdiI")  # then time, stream, matrices
 _MATRIX = struct.Struct(">4sIII")  # type, kind of value (its low byte is its size), rows, columns
 _FLOATS = {4: ">f4", 8: ">f8", 1: ">f4", 2: ">f8", 32: ">f4", 64: ">f8"}  # with old files' codes
-_TEXT = 0x301
+_FLOAT32, _TEXT = 4, 0x301
+_NO_TIME, _NAMES_STREAM = np.finfo(float).min, -3  # of the name-value table
 _TRACKS = (b"1TRC", b"RBEP")
 _TIME_OFFSET = 5  # the column, in RBEP
 _OTHER_CONTENT = {
-    "1RES": "resonances",
-    "1PIC": "spectral peaks",
-    "1FQ0": "a pitch curve",
-    "1STF": "spectra",
-    "1MRK": "markers",
-    "1TDS": "samples",
+    b"1RES": "resonances",
+    b"1PIC": "spectral peaks",
+    b"1FQ0": "a pitch curve",
+    b"1STF": "spectra",
+    b"1MRK": "markers",
+    b"1TDS": "samples",
 }
 
 
 class PartialsFile(NamedTuple):
-    """A file's partials, and the length of their sound if the file gives it."""
+    """What `read_sdif` finds in a file."""
 
     partials: Partials
+    """On the CPU: times in float64 seconds, and float32 Hz, linear amplitudes and radians."""
     seconds: float | None
+    """The length of their sound, if `write_sdif` was given it."""
 
 
 class _Matrix(NamedTuple):
@@ -52,7 +55,22 @@ class _Matrix(NamedTuple):
 
 
 def write_sdif(path: PathLike, partials: Partials, *, seconds: float | None = None) -> None:
-    """Write 1TRC frames of float32 atomically. `seconds` is the length of the sound."""
+    """Write partials atomically as SDIF: a 1TRC frame of float32 for each distinct time.
+
+    Args:
+        path: The file, whose folder is made if need be.
+        partials: On any device. Tracks are renumbered from 1, and missing phases are written as 0.
+        seconds: The length of the sound, which is kept in the file's name-value table.
+
+    >>> import tempfile
+    >>> track, time = torch.tensor([0, 0]), torch.tensor([0.0, 0.5])
+    >>> glide = Partials(track, time, torch.tensor([440.0, 660.0]), torch.ones(2))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_sdif(f"{folder}/glide.sdif", glide, seconds=0.6)
+    ...     partials, seconds = read_sdif(f"{folder}/glide.sdif")
+    >>> partials.frequency_hz, seconds
+    (tensor([440., 660.]), 0.6)
+    """
     partials.check()
     track = partials.births().cumsum(0)
     require(partials.num_tracks <= 1 << 24, f"cannot write {path}: there are too many partials")
@@ -64,25 +82,38 @@ def write_sdif(path: PathLike, partials: Partials, *, seconds: float | None = No
             rows[:, column] = values.numpy(force=True)[order]
     times, firsts = np.unique(time[order], return_index=True)
     names = f"Creator\ttimbre_torch\nTimbreTorchVersion\t{FORMAT_VERSION}\n"
-    text = (names + ("" if seconds is None else f"Duration\t{float(seconds)!r}\n") + "\0").encode()
+    if seconds is not None:
+        names += f"Duration\t{float(seconds)!r}\n"
+    text = names.encode() + b"\0"
     parts: list[bytes | memoryview] = [_CHUNK.pack(b"SDIF", 8), struct.pack(">II", 3, 1)]
-    parts += [
-        _headers(b"1NVT", np.finfo(float).min, -3, _TEXT, len(text), 1),
-        text,
-        bytes(-len(text) % 8),
-    ]
+    parts.append(_headers(b"1NVT", _NO_TIME, _NAMES_STREAM, _TEXT, len(text), 1))
+    parts.append(text.ljust(_padded(len(text)), b"\0"))
     for moment, own in zip(times.tolist(), np.split(rows, firsts[1:]), strict=False):
-        parts += [_headers(b"1TRC", moment, 0, 4, *own.shape), own.data]
+        parts += [_headers(b"1TRC", moment, 0, _FLOAT32, *own.shape), own.data]
     if not len(rows):
-        parts.append(_headers(b"1TRC", 0, 0, 4, 0, 4))
+        parts.append(_headers(b"1TRC", 0, 0, _FLOAT32, 0, 4))
     write_atomically(path, b"".join(parts))
 
 
 def read_sdif(path: PathLike, *, split_gaps: bool = False) -> PartialsFile:
-    """Read the 1TRC or RBEP frames of a file. RBEP's noise is left out.
+    """Read the partials in an SDIF file's 1TRC or RBEP frames.
 
-    An index is one partial. With `split_gaps`, one that is missing from some 1TRC frames is a new
-    partial when it returns, as the standard has it. Phases that are all zero count as none.
+    RBEP's noise is left out. Phases that are all zero count as none.
+
+    Args:
+        path: The file. One that is damaged or holds no tracks raises `InputError`.
+        split_gaps: By default an index is one partial. With this, an index that is missing from
+            some 1TRC frames is a new partial when it returns, as the standard has it.
+
+    Returns:
+        A `PartialsFile`, with tracks numbered from 0.
+
+    >>> import tempfile
+    >>> track, time = torch.tensor([7, 7, 9]), torch.tensor([0.0, 0.1, 0.1])
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_sdif(f"{folder}/two.sdif", Partials(track, time, 440 + time, 1 - time))
+    ...     read_sdif(f"{folder}/two.sdif").partials.track
+    tensor([0, 0, 1])
     """
     content = read_bytes(path)
     tracks, others = [], set()
@@ -94,7 +125,7 @@ def read_sdif(path: PathLike, *, split_gaps: bool = False) -> PartialsFile:
             elif matrix.kind == b"1NVT":
                 names |= dict(re.findall(r"(\w+)\t(.*)", matrix.values.tobytes().decode("latin-1")))
             elif matrix.kind != b"1TYP":
-                others.add(_OTHER_CONTENT.get(name := matrix.kind.decode("latin-1"), ascii(name)))
+                others.add(_OTHER_CONTENT.get(matrix.kind, ascii(matrix.kind.decode("latin-1"))))
         held = " and ".join(sorted(others)[:5]) or "no frames"
         require(tracks, f"it holds {held}, and no tracks of partials (1TRC or RBEP)")
         partials = _partials(tracks, split_gaps)
@@ -108,7 +139,7 @@ def read_sdif(path: PathLike, *, split_gaps: bool = False) -> PartialsFile:
 
 
 def _headers(kind: bytes, time: float, stream: int, code: int, rows: int, columns: int) -> bytes:
-    """Those of a frame and of its one matrix."""
+    """The headers of a frame and of its one matrix."""
     size = _FRAME.size - _CHUNK.size + _MATRIX.size + _padded(rows * columns * (code & 255))
     return _FRAME.pack(kind, size, time, stream, 1) + _MATRIX.pack(kind, code, rows, columns)
 
@@ -155,7 +186,9 @@ def _matrices(content: bytes) -> Iterator[_Matrix]:
             at = end
 
 
+@np.errstate(all="ignore")  # what is not finite is refused instead
 def _partials(matrices: list[_Matrix], split_gaps: bool) -> Partials:
+    """The rows of all frames, sorted into tracks."""
     matrices = [matrix for matrix in matrices if len(matrix.values)]
     for matrix in matrices:
         require(
@@ -169,13 +202,12 @@ def _partials(matrices: list[_Matrix], split_gaps: bool) -> Partials:
             m.values[:, number] if m.kind in kinds and number < m.values.shape[1] else np.zeros(n)
             for m, n in zip(matrices, counts, strict=True)
         ]
-        with np.errstate(all="ignore"):  # what is not finite is refused below
-            return np.concatenate([np.empty(0), *parts], dtype=dtype)
+        return np.concatenate([np.empty(0), *parts], dtype=dtype)
 
+    timed = any(matrix.kind == b"RBEP" for matrix in matrices)  # each row has an offset in time
     time = np.repeat([matrix.time for matrix in matrices], counts)
-    if timed := any(matrix.kind == b"RBEP" for matrix in matrices):
-        with np.errstate(all="ignore"):
-            time += column(_TIME_OFFSET, np.float64, (b"RBEP",))
+    if timed:
+        time += column(_TIME_OFFSET, np.float64, (b"RBEP",))
     index = column(0, np.float64)
     require(np.isfinite(index).all() and np.isfinite(time).all(), "an index or time is not finite")
     order = np.lexsort((time, index))
@@ -192,13 +224,12 @@ def _partials(matrices: list[_Matrix], split_gaps: bool) -> Partials:
         skips = np.diff(np.unique([matrix.time for matrix in matrices]).searchsorted(time)) > 1
         if skips[~born[1:]].sum() < (~born).sum() / 10:  # or else partials have their own times
             born[1:] |= skips
-    kept = born.copy()
+    kept = born.copy()  # of a track's rows at one time, only the first
     kept[1:] |= time[1:] != time[:-1]
     order = order[kept]
     hz, amplitude, phase = (torch.from_numpy(column(k, np.float32)[order]) for k in (1, 2, 3))
     track = torch.from_numpy(born[kept]).cumsum(0).sub_(1)
-    partials = Partials(
-        track, torch.from_numpy(time[kept]), hz, amplitude, phase if phase.any() else None
-    )
+    phases = phase if phase.any() else None
+    partials = Partials(track, torch.from_numpy(time[kept]), hz, amplitude, phases)
     partials.check()
     return partials

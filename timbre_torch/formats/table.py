@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from timbre_torch.errors import InputError, require
+from timbre_torch.files import read_bytes
 
 __all__: list[str] = []
 
@@ -40,21 +41,16 @@ def read_table(
     code page it is in, so the one that gives the most plausible rows is taken; a tie between
     readings that differ is an error.
     """
-    try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
     readings: list[list[Row]] = []
-    for text in _decodings(path, content):
+    for text in _decodings(path, read_bytes(path)):
         if (rows := _parse(path, text, required, optional)) not in readings:
             readings.append(rows)
     if len(readings) == 1:
         return readings[0]
 
     scores = [sum(map(is_plausible, rows)) for rows in readings]
-    best, *rivals = (
-        rows for rows, score in zip(readings, scores, strict=True) if score == max(scores)
-    )
+    top = max(scores)
+    best, *rivals = (rows for rows, score in zip(readings, scores, strict=True) if score == top)
     for rival in rivals:
         for row, other in zip(best, rival, strict=False):
             for cell, other_cell in zip(row.cells.values(), other.cells.values(), strict=True):

@@ -13,17 +13,20 @@ SAMPLE_RATE = 16000
 
 
 def impostor(seed: int) -> Tensor:
-    """A waveform (samples,), of a kind that goes round with the seed."""
+    """A waveform (samples,), whose kind cycles with the seed."""
     maker = _Maker(seed)
     return (maker.noise, maker.drum, maker.babble, maker.drum, maker.babble)[seed % 5]()
 
 
 class _Maker:
+    """The random numbers and the time axis of one sound."""
+
     def __init__(self, seed: int) -> None:
         self.chance, self.generator = random.Random(seed), torch.Generator().manual_seed(seed)
         self.time = torch.arange(256 * self.chance.randint(25, 110)) / SAMPLE_RATE
 
     def noise(self) -> Tensor:
+        """Coloured noise whose level wanders."""
         return self._hiss() * (self.chance.uniform(0, 1.5) * self._wander(6)).exp()
 
     def drum(self) -> Tensor:
@@ -45,10 +48,8 @@ class _Maker:
     def babble(self) -> Tensor:
         """A voice whose pitch and formants never rest, in syllables with hisses between them."""
         draw = self.chance.uniform
-        octaves = (
-            draw(0, 1.7) + draw(0.04, 0.25) * self._wander(draw(3, 7)) + 0.01 * self._wander(40)
-        )
-        f0_hz, numbers = 85 * 2**octaves, torch.arange(1, 41)
+        melody = draw(0, 1.7) + draw(0.04, 0.25) * self._wander(draw(3, 7))  # in octaves
+        f0_hz, numbers = 85 * 2 ** (melody + 0.01 * self._wander(40)), torch.arange(1, 41)
         hz = f0_hz[::64, None] * numbers
         levels = numbers ** -draw(0.8, 1.8) * (hz < 7500)
         for centre, spread in ((480, 0.35), (1500, 0.25), (2600, 0.1), (3600, 0.05)):
@@ -68,6 +69,7 @@ class _Maker:
         return F.interpolate(knots, (1, len(self.time)), mode="bicubic").flatten()
 
     def _hiss(self) -> Tensor:
+        """Noise of unit variance, with a random spectral tilt and one hump."""
         spectrum = torch.fft.rfft(torch.randn(len(self.time), generator=self.generator))
         octaves = torch.linspace(30, SAMPLE_RATE / 2, len(spectrum)).log2()
         hump = (octaves - self.chance.uniform(7, 13)).abs() * self.chance.uniform(0, 1.5)

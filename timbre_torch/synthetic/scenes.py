@@ -43,9 +43,8 @@ def voices(seed: int, seconds: float = 1.5) -> Scene:
     hz, amplitude = [], []
     for _ in range(chance.randint(2, 3)):
         cents = chance.uniform(0, 120) * wobble(4, 7) + chance.gauss(0, 200) * time
-        f0_hz = 200 * 2 ** (
-            chance.uniform(0, 2) + (cents + chance.uniform(0, 12) * wobble(15, 40)) / 1200
-        )
+        octave, jitter = chance.uniform(0, 2), chance.uniform(0, 12) * wobble(15, 40)
+        f0_hz = 200 * 2 ** (octave + (cents + jitter) / 1200)
         birth, death = chance.uniform(0.03, 0.3) * seconds, chance.uniform(0.7, 0.97) * seconds
         life = ((time - birth).minimum(death - time) / _FADE_SECONDS).clamp(0, 1)
         for k in chance.sample(range(1, 9), chance.randint(2, 4)):
@@ -61,16 +60,12 @@ def crossing_chirps(seed: int) -> Scene:
     seconds = chance.uniform(1, 2)
     time = torch.arange(round(seconds * SAMPLE_RATE), dtype=torch.float64) / SAMPLE_RATE
     time -= chance.uniform(0.4, 0.6) * seconds
-    centre, closing, share = (
-        chance.uniform(1500, 5000),
-        chance.uniform(500, 2500),
-        chance.uniform(-0.1, 1.1),
-    )
-    slopes = closing * share, closing * (share - 1)
-    hz = [(centre + slope * time).clamp_min(100) for slope in slopes]
-    return _scene(
-        hz, [torch.full_like(time, chance.uniform(0.1, 0.4)) for _ in slopes], 1e-3, generator
-    )
+    crossing_hz, closing_hz_per_second = chance.uniform(1500, 5000), chance.uniform(500, 2500)
+    share = chance.uniform(-0.1, 1.1)  # of the closing speed that is the first chirp's
+    slopes = closing_hz_per_second * share, closing_hz_per_second * (share - 1)
+    hz = [(crossing_hz + slope * time).clamp_min(100) for slope in slopes]
+    amplitude = [torch.full_like(time, chance.uniform(0.1, 0.4)) for _ in slopes]
+    return _scene(hz, amplitude, 1e-3, generator)
 
 
 def steady_pair(seed: int) -> Scene:
@@ -93,6 +88,7 @@ def cluttered_peaks(scene: Scene, seed: int) -> Peaks:
 def _scene(
     hz: list[Tensor], amplitude: list[Tensor], noise: float, generator: torch.Generator
 ) -> Scene:
+    """Render partials, each a curve (samples,), in white noise of standard deviation `noise`."""
     frequency, level = torch.stack(hz), torch.stack(amplitude)
     start = torch.rand(len(hz), 1, generator=generator)
     waves = level * (2 * math.pi * (start + frequency.cumsum(1) / SAMPLE_RATE)).cos()

@@ -16,7 +16,6 @@ from timbre_torch.files import write_atomically
 
 __all__: list[str] = []
 
-SLIDES = ("downward", "upward")
 DYNAMICS = ("crescendo", "decrescendo", "sforzando")
 
 _VERSION = 1  # raise it with any change to the sound, which the cache would hide
@@ -57,9 +56,8 @@ def sketches(violin: Mapping[int, Path], seed: int) -> Iterator[tuple[torch.Tens
     notes = {midi: _sustain(path) for midi, path in violin.items()}
     for _ in range(_NUM_SKETCHES):
         beats = [_compose(random) for _ in range(_BEATS)]
-        onsets = (
-            np.arange(_BEATS + 1) + 0.2 + random.normal(0, 0.03, _BEATS + 1).clip(-0.1, 0.1)
-        ) * _RATE
+        lateness = random.normal(0, 0.03, _BEATS + 1).clip(-0.1, 0.1)
+        onsets = (np.arange(_BEATS + 1) + 0.2 + lateness) * _RATE
         sound = np.zeros((_BEATS + 1) * _RATE)
         for beat, start, stop in zip(beats, onsets.astype(int), onsets[1:], strict=False):
             time = np.arange(stop - start - random.uniform(-0.02, 0.08) * _RATE) / _RATE
@@ -77,9 +75,9 @@ def _compose(random: np.random.Generator) -> Beat:
     semitones, upward = int(random.integers(2, 13)), int(random.integers(2))
     low = int(random.integers(_LOWEST_MIDI, _HIGHEST_MIDI - semitones + 1))
     dynamic = DYNAMICS[random.integers(3)]
-    return Beat(
-        SLIDES[upward], dynamic, low if upward else low + semitones, semitones * (2 * upward - 1)
-    )
+    if upward:
+        return Beat("upward", dynamic, low, semitones)
+    return Beat("downward", dynamic, low + semitones, -semitones)
 
 
 def _wander(time: np.ndarray, hz: float, random: np.random.Generator) -> np.ndarray:

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from timbre_torch.features import Harmonics, PartialEnvelopes, Profile, partial_envelopes
 from timbre_torch.features.frames import length_mask
+from timbre_torch.features.harmonic import harmonic_series
 from timbre_torch.features.profile import FLOOR_DB
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 
@@ -12,17 +13,19 @@ __all__: list[str] = []
 
 # The channel is a Gaussian process over log frequency: a gain, a smooth curve and a ripple.
 _GAIN_DB, _CURVE_DB, _CURVE_OCTAVES, _RIPPLE_DB = 10, 8, 1.5, 6
+_MIN_SNR_DB, _MIN_AUDIBLE_DB = 6, -70
 
 
 def envelopes(notes: Profile, num_partials: int) -> PartialEnvelopes:
     """A profile as a source-filter model sees notes."""
     valid = length_mask(notes.lengths, notes.cents.shape[1])[..., None]
-    levels, noise = (x[..., :num_partials].where(valid, FLOOR_DB) for x in notes[:2])
-    audible = (levels > (noise + 6).clamp_min(-70)) | (levels == levels.amax(2, keepdim=True))
-    f0_hz = notes.f0_hz[:, None].expand_as(notes.cents)
-    partials = Harmonics(
-        10 ** (levels / 20), audible & valid, f0_hz, 0 * notes.f0_hz, notes.lengths, noise
-    )
+    level_db = notes.partials_db[..., :num_partials].where(valid, FLOOR_DB)
+    noise_db = notes.noise_db[..., :num_partials]
+    clear = level_db > (noise_db + _MIN_SNR_DB).clamp_min(_MIN_AUDIBLE_DB)
+    audible = valid & (clear | (level_db == level_db.amax(2, keepdim=True)))
+    f0_hz, inharmonicity = notes.f0_hz[:, None].expand_as(notes.cents), 0 * notes.f0_hz
+    amplitude, noise = 10 ** (level_db / 20), 10 ** (noise_db / 20)
+    partials = Harmonics(amplitude, audible, f0_hz, inharmonicity, notes.lengths, noise)
     return partial_envelopes(partials)
 
 
@@ -34,9 +37,7 @@ def mean_residuals(model: SourceFilterModel, notes: PartialEnvelopes) -> tuple[T
     measured = ((notes.partials_db - level_db[..., None]).where(counted, 0) * weights).sum(1)
     basis = weights.mT @ model._level_basis(level_db, notes.release).flatten(2)
     source = torch.einsum("bks,iks->bki", basis, model.source_db.flatten(2))
-    hz = notes.f0_hz[:, None] * torch.arange(
-        1, model.num_partials + 1, dtype=level_db.dtype, device=level_db.device
-    )
+    hz = harmonic_series(notes.f0_hz, model.num_partials)
     every = torch.arange(len(model.instruments), device=hz.device)
     gain = model.filter(every, hz.flatten().expand(len(every), -1)).T.view(source.shape)
     heard = counted.any(1)[..., None]
@@ -49,8 +50,6 @@ def marginal_scores(model: SourceFilterModel, notes: Profile) -> Tensor:
     octaves = torch.arange(1, model.num_partials + 1, dtype=means.dtype, device=means.device).log2()
     smooth = (-((octaves[:, None] - octaves) / _CURVE_OCTAVES).square() / 2).exp()
     covariance = (_GAIN_DB**2 + _CURVE_DB**2 * smooth) * (heard & heard.mT)
-    covariance = covariance + _RIPPLE_DB**2 * torch.eye(
-        len(octaves), dtype=means.dtype, device=means.device
-    )
-    root = torch.linalg.cholesky_ex(covariance).L
+    ripple = _RIPPLE_DB**2 * torch.eye(len(octaves), dtype=means.dtype, device=means.device)
+    root = torch.linalg.cholesky_ex(covariance + ripple).L
     return -torch.linalg.solve_triangular(root, means, upper=False).square().sum(1) / 2

@@ -1,4 +1,4 @@
-"""What each frame of a profile says of its instrument, scaled to about unit range."""
+"""The recogniser's frame features, derived from a profile and scaled to about unit range."""
 
 import math
 from typing import NamedTuple
@@ -8,30 +8,31 @@ from torch import Tensor
 
 from timbre_torch.features import Profile
 from timbre_torch.features.frames import length_mask
+from timbre_torch.features.harmonic import harmonic_series
 from timbre_torch.features.profile import FLOOR_DB, MAX_HZ
 
 __all__: list[str] = []
 
 NUM_CUES, NUM_HMM_CUES = 86, 29
-_RANGE_DB = 65  # what lies further under the peak is the recording's
+_RANGE_DB = 65  # what lies further under the peak belongs to the recording, not the instrument
 _LOWEST, _HIGHEST = -3.0, 2.7  # of the bands, in octaves from 1 kHz
 
 
 class Cues(NamedTuple):
-    """Each is (batch, time, some)."""
+    """Groups of frame features, each (batch, time, features). Levels are logarithmic."""
 
     shares: Tensor
-    """Of the first 16 partials in the frame's power."""
+    """The first 16 partials' shares of the frame's power."""
     swings: Tensor
-    """Of 12 shares from their means over the note, which no fixed channel changes."""
+    """The first 12 shares less their means over the note, which no fixed channel changes."""
     slopes: Tensor
-    """Of 12 partials' levels."""
+    """The deltas of the first 12 partials' levels."""
     envelope: Tensor
     """The partials' level at 20 fixed frequencies."""
     purity: Tensor
-    """Of 8 partials over the noise beside them."""
+    """The signal-to-noise ratios of the first 8 partials."""
     noise: Tensor
-    """At 6 fixed frequencies."""
+    """The noise's level at 6 fixed frequencies."""
     motion: Tensor
     """The level, the pitch, and their slopes."""
     register: Tensor
@@ -45,63 +46,48 @@ def frame_cues(notes: Profile) -> Cues:
     total = power.sum(2, keepdim=True)
     peak = total.amax(1, keepdim=True)
     floor, loudness = peak * 10 ** (-_RANGE_DB / 10), total / peak
-    weights = loudness.sqrt() * valid
+    weights = loudness.sqrt() * valid  # of the frames, in a mean over the note
     weights = weights / weights.sum(1, keepdim=True)
     levels, whole = (power[..., :16] + floor).log(), (total + 100 * floor).log()
     shares, level = levels - whole, (loudness + 1e-5).log()
-    cents = notes.cents[..., None].where(valid, 0)
-    cents, voiced = cents - (cents * weights).sum(1, keepdim=True), (30 * loudness).clamp_max(1)
-    octaves = (
-        notes.f0_hz[:, None]
-        * torch.arange(1, power.shape[2] + 1, dtype=power.dtype, device=power.device)
-        / 1000
-    ).log2()
-
-    def banded(values: Tensor, count: int) -> Tensor:
-        away = (
-            octaves[..., None]
-            - torch.linspace(_LOWEST, _HIGHEST, count, dtype=octaves.dtype, device=octaves.device)
-        ).abs()
-        away = away * count / (_HIGHEST - _LOWEST)
-        measured = (octaves < math.log2(MAX_HZ / 1000)) | (octaves == octaves[:, :1])
-        nearness = (-2 * away.square().clamp_max(30) - away).where(measured[..., None], -torch.inf)
-        nearness = nearness.softmax(1)
-        return ((values @ nearness.where(nearness > 1e-9, 0) + floor).log() - whole) / 3
-
-    motion = (
-        level / 3 + 0.7,
-        _slope(5 * level),
-        _squash(cents / 5) * voiced,
-        _slope(cents / 1.5) * voiced,
-    )
-    register = (
-        octaves[:, None, :1]
-        - torch.linspace(-4.5, 2, 8, dtype=octaves.dtype, device=octaves.device)
-    ) / 0.9
+    cents, voiced = notes.cents[..., None].where(valid, 0), (30 * loudness).clamp_max(1)
+    cents = cents - (cents * weights).sum(1, keepdim=True)
+    pitch_motion = _squash(cents / 5) * voiced, _slope(cents / 1.5) * voiced
+    octaves = (harmonic_series(notes.f0_hz, power.shape[2]) / 1000).log2()
+    register = _distances(octaves[:, :1], -4.5, 2, 8) / 0.9
     return Cues(
-        shares / 3 + 1.5,
-        _squash(shares[..., :12] - (shares[..., :12] * weights).sum(1, keepdim=True)),
-        _slope(4 * levels[..., :12]),
-        banded(power, 20) + 1.5,
-        (levels[..., :8] - (noise[..., :8] + floor).log()) / 3 - 1.5,
-        banded(noise, 6) + 2.5,
-        torch.cat(motion, 2),
-        (2 * (-register.square().clamp_max(20)).exp()).expand(-1, power.shape[1], -1),
+        shares=shares / 3 + 1.5,
+        swings=_squash(shares[..., :12] - (shares[..., :12] * weights).sum(1, keepdim=True)),
+        slopes=_slope(4 * levels[..., :12]),
+        envelope=((power @ _bands(octaves, 20) + floor).log() - whole) / 3 + 1.5,
+        purity=(levels[..., :8] - (noise[..., :8] + floor).log()) / 3 - 1.5,
+        noise=((noise @ _bands(octaves, 6) + floor).log() - whole) / 3 + 2.5,
+        motion=torch.cat([level / 3 + 0.7, _slope(5 * level), *pitch_motion], 2),
+        register=(2 * (-register.square().clamp_max(20)).exp()).expand(-1, power.shape[1], -1),
     )
 
 
 def hmm_cues(cues: Cues, notes: Profile) -> tuple[Tensor, Tensor]:
-    """The few that a Gaussian can learn, in every other frame; and their lengths."""
+    """The few cues that a Gaussian can learn, in every other frame; and their lengths."""
     pitch = notes.f0_hz.log()[:, None, None].expand(-1, cues.motion.shape[1], 1)
-    parts = (
-        cues.shares[..., :8],
-        cues.slopes[..., :6],
-        cues.purity[..., :4],
-        cues.noise,
-        cues.motion,
-        pitch,
-    )
+    lowest_partials = cues.shares[..., :8], cues.slopes[..., :6], cues.purity[..., :4]
+    parts = *lowest_partials, cues.noise, cues.motion, pitch
     return torch.cat([part[:, ::2] for part in parts], 2), (notes.lengths + 1) // 2
+
+
+def _bands(octaves: Tensor, count: int) -> Tensor:
+    """Weights (batch, partials, count) that interpolate partials at `octaves` to fixed bands."""
+    away = _distances(octaves, _LOWEST, _HIGHEST, count).abs() * count / (_HIGHEST - _LOWEST)
+    measured = (octaves < math.log2(MAX_HZ / 1000)) | (octaves == octaves[:, :1])
+    logits = (-2 * away.square().clamp_max(30) - away).where(measured[..., None], -torch.inf)
+    weights = logits.softmax(1)
+    return weights.where(weights > 1e-9, 0)  # which keeps products from being denormal
+
+
+def _distances(values: Tensor, first: float, last: float, count: int) -> Tensor:
+    """(..., count): `values` (...) less each of `count` evenly spaced points."""
+    points = torch.linspace(first, last, count, dtype=values.dtype, device=values.device)
+    return values[..., None] - points
 
 
 def _squash(values: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A committee of small networks over a note's cues."""
+"""An ensemble of small networks over a note's cues."""
 
 import torch
 import torch.nn.functional as F
@@ -9,48 +9,55 @@ from timbre_torch.models.recognizer.cues import NUM_CUES
 
 __all__: list[str] = []
 
-_REACHES = (1, 3)  # of the convolutions, in pairs of frames
+_DILATIONS = (1, 3)  # of the convolutions, in pairs of frames
 _DROPOUT = 0.1
 
 
 class Committee(nn.Module):
-    """Networks that start differently and run side by side.
+    """An ensemble of networks that are initialised differently and run side by side.
 
-    Each convolves over time, tells every frame of the whole note, and averages the frames' votes.
+    Each has residual blocks of dilated convolution over time. Global mean and max pooling then
+    give every frame the whole note as context, and a mean over the frames feeds the output layer.
     """
 
     def __init__(self, num_classes: int, members: int, width: int, seed: int) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
         self.entry = _Layer(members, 2 * NUM_CUES, width, generator)
-        self.blocks = nn.ModuleList(_Layer(members, 3 * width, width, generator) for _ in _REACHES)
+        self.blocks = nn.ModuleList(
+            _Layer(members, 3 * width, width, generator) for _ in _DILATIONS
+        )
         self.own, self.context = (_Layer(members, k * width, width, generator) for k in (1, 2))
         self.vote = _Layer(members, width, num_classes, generator)
 
     def forward(
         self, cues: Tensor, lengths: Tensor, dropout: torch.Generator | None = None
     ) -> Tensor:
-        """Logits (members, batch, classes) from `cues` (batch, time, cues)."""
+        """Logits (members, batch, classes) from `cues` (batch, time, cues).
 
-        def thinned(values: Tensor) -> Tensor:
-            if dropout is None:
-                return values
-            kept = torch.rand(values.shape, generator=dropout) > _DROPOUT
-            return values * kept.to(values) / (1 - _DROPOUT)
-
+        `dropout` is a CPU generator, which turns dropout on.
+        """
         cues = cues * length_mask(lengths, cues.shape[1])[..., None]
         pairs = F.pad(cues, (0, 0, 0, cues.shape[1] % 2)).reshape(len(cues), -1, 2 * NUM_CUES)
         counts, time = (lengths[:, None] + 1) // 2, pairs.shape[1]
         valid = length_mask(counts[:, 0], time)[..., None].to(cues)
         hidden = F.gelu(self.entry(pairs.expand(len(self.entry.weight), -1, -1, -1)))
-        for block, reach in zip(self.blocks, _REACHES, strict=True):
-            padded = F.pad(F.layer_norm(hidden, hidden.shape[3:]) * valid, (0, 0, reach, reach))
-            taps = [padded[:, :, k * reach : k * reach + time] for k in range(3)]
+        for block, step in zip(self.blocks, _DILATIONS, strict=True):
+            padded = F.pad(F.layer_norm(hidden, hidden.shape[3:]) * valid, (0, 0, step, step))
+            taps = [padded[:, :, k * step : k * step + time] for k in range(3)]
             hidden = hidden + F.gelu(block(torch.cat(taps, 3)))
         hidden = F.layer_norm(hidden, hidden.shape[3:]) * valid
-        whole = torch.cat([hidden.sum(2) / counts, hidden.max(2).values.clamp_min(0)], 2)
-        hidden = F.gelu(self.own(hidden) + self.context(thinned(whole))[:, :, None])
-        return self.vote(thinned((hidden * valid).sum(2) / counts))
+        pooled = torch.cat([hidden.sum(2) / counts, hidden.max(2).values.clamp_min(0)], 2)
+        hidden = F.gelu(self.own(hidden) + self.context(_dropout(pooled, dropout))[:, :, None])
+        return self.vote(_dropout((hidden * valid).sum(2) / counts, dropout))
+
+
+def _dropout(values: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Dropout from a generator, which torch's own does not take; none without one."""
+    if generator is None:
+        return values
+    kept = torch.rand(values.shape, generator=generator) > _DROPOUT
+    return values * kept.to(values) / (1 - _DROPOUT)
 
 
 class _Layer(nn.Module):
@@ -63,6 +70,5 @@ class _Layer(nn.Module):
         self.bias = nn.Parameter(torch.zeros(members, 1, outputs))
 
     def forward(self, values: Tensor) -> Tensor:
-        return self.bias.baddbmm(values.flatten(1, -2), self.weight).unflatten(
-            1, values.shape[1:-1]
-        )
+        rows = self.bias.baddbmm(values.flatten(1, -2), self.weight)
+        return rows.unflatten(1, values.shape[1:-1])

@@ -1,8 +1,8 @@
 """How a sound's pitch and loudness move, in segments and in words."""
 
-import itertools
 import math
 from collections.abc import Callable, Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -27,6 +27,8 @@ _SUDDEN_FRAMES, _SUDDEN_SHARE = 60, 0.45
 
 
 class _Scale(NamedTuple):
+    """What counts as a change in one kind of curve."""
+
     span: float
     """The change in a second that is 45°."""
     least: float
@@ -41,11 +43,12 @@ _LOUDNESS = _Scale(0.5, 0.2, math.inf)  # doublings of sones
 
 
 class Movement(NamedTuple):
-    """One stretch of a curve."""
+    """One stretch of a curve in a `Description`."""
 
     start: float
-    """Seconds."""
+    """Seconds from the start of the sound."""
     end: float
+    """Seconds from the start of the sound."""
     primitive: str
     """One of flat, rising and falling; perhaps followed by slowly, fast or very fast."""
     change: float
@@ -53,10 +56,12 @@ class Movement(NamedTuple):
 
 
 class Description(NamedTuple):
-    """Movements in order of time. There are none where a sound is silent or has no pitch."""
+    """How a sound's pitch and loudness move, from `describe`."""
 
     pitch: list[Movement]
+    """In order of time, with changes in cents. There are none where the sound has no pitch."""
     loudness: list[Movement]
+    """In order of time, with changes in sones. There are none in silence."""
     pitch_outline: list[str]
     """The main directions, such as ["rising", "falling"] or ["flat"]."""
     loudness_outline: list[str]
@@ -64,9 +69,20 @@ class Description(NamedTuple):
     pitch_cents: Tensor
     """(time,): the curve as it was measured, at 172 frames a second."""
     loudness_sones: Tensor
+    """(time,), likewise. Both curves are NaN where they are missing."""
 
     def sentence(self, curve: str) -> str:
-        """The outline of "pitch" or "loudness", in words."""
+        """Put an outline into words.
+
+        Args:
+            curve: "pitch" or "loudness".
+
+        Returns:
+            One English sentence.
+
+        >>> describe(torch.sin(torch.arange(8000) / 10), 16000).sentence("pitch")
+        'The pitch is flat.'
+        """
         outline = self.pitch_outline if curve == "pitch" else self.loudness_outline
         if not outline:
             return f"The sound has no {curve} that lasts long enough to describe."
@@ -77,9 +93,16 @@ class Description(NamedTuple):
 
 @torch.no_grad()
 def describe(waveform: Tensor, sample_rate: int) -> Description:
-    """Describe `waveform` (samples,) as a listener would: vibrato and small changes are flat.
+    """Describe pitch and loudness as a listener would: vibrato and small changes are flat.
 
     Sones are those of the sound with its peak at 90 dB SPL, so that gain changes nothing.
+
+    Args:
+        waveform: (samples,).
+        sample_rate: In Hz.
+
+    Returns:
+        Its `Description`, without gradients.
 
     >>> time = torch.arange(32000) / 16000
     >>> describe(torch.sin(2 * torch.pi * (220 + 50 * time) * time), 16000).pitch_outline
@@ -98,26 +121,27 @@ def describe(waveform: Tensor, sample_rate: int) -> Description:
 
 def _outline(movements: list[Movement], start: float, end: float) -> list[str]:
     """The main directions from `start` to `end`, without flat stretches and lesser turns."""
-    moving = [
-        m for m in movements if m.primitive != "flat" and start <= (m.start + m.end) / 2 <= end
-    ]
+    inside = [m for m in movements if start <= (m.start + m.end) / 2 <= end]
+    moving = [m for m in inside if m.primitive != "flat"]
     turns = []
-    for name, group in itertools.groupby(moving, lambda m: m.primitive.split()[0]):
+    for name, group in groupby(moving, lambda m: m.primitive.split()[0]):
         run = list(group)
         turns.append((name, abs(sum(m.change for m in run)), sum(m.end - m.start for m in run)))
     if not turns:
         return ["flat"] if movements else []
-    _, size, seconds = max(turns, key=lambda turn: turn[1] * turn[2])
-    main = [name for name, own, took in turns if own >= size / 3 and took >= seconds / 4]
-    return [name for name, _ in itertools.groupby(main)]
+    # A turn counts if its size and its duration compare with those of the greatest.
+    _, top_size, top_seconds = max(turns, key=lambda turn: turn[1] * turn[2])
+    main = [name for name, size, took in turns if size >= top_size / 3 and took >= top_seconds / 4]
+    return [name for name, _ in groupby(main)]
 
 
 def _body(sones: Tensor) -> tuple[float, float]:
     """The seconds between a sudden start and a sudden stop; or all, if little lies between."""
 
     def stop(curve: Tensor) -> float:
-        later = F.pad(curve, (0, _SUDDEN_FRAMES)).flip(0).cummax(0).values.flip(0)[_SUDDEN_FRAMES:]
-        return int((later < _SUDDEN_SHARE * curve).byte().argmax()) / FRAME_RATE
+        loudest_to_come = F.pad(curve, (0, _SUDDEN_FRAMES)).flip(0).cummax(0).values.flip(0)
+        sudden = loudest_to_come[_SUDDEN_FRAMES:] < _SUDDEN_SHARE * curve
+        return int(sudden.byte().argmax()) / FRAME_RATE
 
     level, whole = sones.nan_to_num(), len(sones) / FRAME_RATE
     start, end = whole - stop(level.flip(0)), stop(level)
@@ -131,22 +155,25 @@ def _movements(curve: Tensor, scale: _Scale, unit: Callable[[float], float]) -> 
     for start, stop in _phrases(curve, scale.leap):
         smooth = smoothed(curve[start:stop], _SMOOTHING_SECONDS)
         slopes = angles(smooth[::_STRIDE], scale.span, FRAME_RATE / _STRIDE)
-        values, last = smooth.tolist(), stop - start - 1
-        segments = [
-            (min(_STRIDE * first, last), min(_STRIDE * after, last), state)
-            for first, after, state in model.segment(slopes[None]).segments().tolist()
-        ]
-        named = []
-        for _, group in itertools.groupby(segments, lambda s: (s[2] > _FLAT) - (s[2] < _FLAT)):
-            run = list(group)
-            audible = abs(values[run[-1][1]] - values[run[0][0]]) >= scale.least
-            named += [(first, after, state if audible else _FLAT) for first, after, state in run]
-        for state, group in itertools.groupby(named, lambda segment: segment[2]):
-            run = list(group)
-            first, after = run[0][0], run[-1][1]
-            if after > first:
-                times = (start + first) / FRAME_RATE, (start + after) / FRAME_RATE
-                yield Movement(*times, NAMES[state], unit(values[after]) - unit(values[first]))
+        segments = model.segment(slopes[None]).segments()
+        edges = (_STRIDE * segments[:, :2]).clamp_max(len(smooth) - 1).tolist()
+        states, values = segments[:, 2].tolist(), smooth.tolist()
+        # Segments in one direction are flat if together they change too little.
+        for first, last in _runs([(state > _FLAT) - (state < _FLAT) for state in states]):
+            if abs(values[edges[last][1]] - values[edges[first][0]]) < scale.least:
+                states[first : last + 1] = [_FLAT] * (last + 1 - first)
+        for first, last in _runs(states):
+            begin, end = edges[first][0], edges[last][1]
+            if end > begin:
+                times = (start + begin) / FRAME_RATE, (start + end) / FRAME_RATE
+                change = unit(values[end]) - unit(values[begin])
+                yield Movement(*times, NAMES[states[first]], change)
+
+
+def _runs(keys: list[int]) -> list[tuple[int, int]]:
+    """The first and last index of each run of equal `keys`."""
+    runs = [list(run) for _, run in groupby(range(len(keys)), keys.__getitem__)]
+    return [(run[0], run[-1]) for run in runs]
 
 
 def _phrases(curve: Tensor, leap: float) -> Iterator[tuple[int, int]]:

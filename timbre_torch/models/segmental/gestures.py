@@ -26,17 +26,32 @@ DESCRIPTORS = ("pitch", "loudness")
 
 
 class GestureClassifier(nn.Module):
-    """What `model=segmental` stores: for each descriptor, a segmenter and HMMs over its segments.
+    """Classifies gestures, such as a rising crescendo, by the segments of pitch and loudness.
+
+    `model=segmental` trains it. Each of the two descriptors has a `SegmentalModel` that cuts its
+    curve, and an HMM for each class over the resulting segments.
 
     Args:
         instruments: The labels, which are gestures here.
         classes: For "pitch" and "loudness", the class of each label; by default the label itself.
-        primitives: Each one's angles in degrees, from its start to its end.
-        num_durations: How many, evenly spaced from `min_seconds` to `max_seconds`.
-        smoothing_seconds: Of the curves, before their angles are taken.
-        pitch_span_cents, loudness_span_sones: The change in a second that is 45°.
+        primitives: For each primitive, its angles in degrees from its start to its end. The
+            default is that of `SegmentalModel`.
+        min_seconds: The shortest segment.
+        max_seconds: The longest segment.
+        num_durations: How many durations, evenly spaced between those two.
+        noise: The standard deviation of the angles about a primitive, in radians.
+        smoothing_seconds: The window that smooths the curves before their angles are taken.
+        pitch_span_cents: The change of pitch in a second that is 45°.
+        loudness_span_sones: The change of loudness in a second that is 45°.
         segment_levels: Whether the HMMs also see where each segment lies in the curve's range.
-        variance_floor: Of the HMMs over segments, which have few to learn from.
+        num_states: Of each HMM.
+        variance_floor: Of the HMMs, which have few segments to learn from.
+
+    >>> model = GestureClassifier(["up", "down"], num_durations=5)
+    >>> time = torch.arange(8000) / 16000
+    >>> glide = torch.sin(2 * torch.pi * (220 + 50 * time) * time)
+    >>> model.classify(glide, 16000).shape, model.analyse(glide, 16000).lengths
+    (torch.Size([1, 2]), tensor([87]))
     """
 
     def __init__(
@@ -80,29 +95,41 @@ class GestureClassifier(nn.Module):
         seconds = torch.linspace(min_seconds, max_seconds, num_durations)
         durations = (seconds * FRAME_RATE).round().long().unique().tolist()
         shapes = None if primitives is None else torch.tensor(primitives) * (math.pi / 180)
-        self.segmenters: Any = nn.ModuleDict(
-            {name: SegmentalModel(shapes, durations=durations, noise=noise) for name in DESCRIPTORS}
-        )
-        self.classifiers: Any = nn.ModuleDict(
-            {name: self.new_classifier(name) for name in DESCRIPTORS}
-        )
+        self.segmenters: Any = nn.ModuleDict()
+        self.classifiers: Any = nn.ModuleDict()
+        for name in DESCRIPTORS:
+            self.segmenters[name] = SegmentalModel(shapes, durations=durations, noise=noise)
+            self.classifiers[name] = self.new_classifier(name)
         self.log_sharpness = nn.Parameter(torch.zeros(()))
 
     def new_classifier(self, descriptor: str, over: str = "segments") -> HMMClassifier:
-        """An untrained left-to-right Gaussian HMM for each class, over "segments" or "frames"."""
-        size, floor = (
-            (self.segment_features, self.variance_floor) if over == "segments" else (1, 0.01)
-        )
-        emissions = [
-            GaussianEmissions(self.num_states, size, variance_floor=floor)
-            for _ in self.classes[descriptor]
-        ]
-        return HMMClassifier(
-            [HiddenMarkovModel(e, topology="left-to-right", smoothing=0.5) for e in emissions]
-        )
+        """Build an untrained left-to-right Gaussian HMM for each class of a descriptor.
+
+        Args:
+            descriptor: "pitch" or "loudness".
+            over: "segments", or "frames" for the paper's baseline over the angles themselves.
+
+        Returns:
+            A classifier of `classes[descriptor]`.
+        """
+        size = self.segment_features if over == "segments" else 1
+        floor = self.variance_floor if over == "segments" else 0.01
+        chains = []
+        for _ in self.classes[descriptor]:
+            emissions = GaussianEmissions(self.num_states, size, variance_floor=floor)
+            chains.append(HiddenMarkovModel(emissions, topology="left-to-right", smoothing=0.5))
+        return HMMClassifier(chains)
 
     def angles(self, curves: Contours, descriptor: str) -> Tensor:
-        """(batch, time): eq. 1."""
+        """Smooth a curve and take the angles of its slope, by the paper's eq. 1.
+
+        Args:
+            curves: From `analyse`.
+            descriptor: "pitch" or "loudness".
+
+        Returns:
+            (batch, time) in radians; NaN where missing.
+        """
         curve = curves[DESCRIPTORS.index(descriptor)]
         # The changes are smoothed, not the curve, so that a leap in a gap leaves no trace.
         changes = F.pad(curve.diff(), (1, 0), value=torch.nan)
@@ -110,8 +137,19 @@ class GestureClassifier(nn.Module):
         return angles(smooth, self.spans[descriptor]).where(changes.isfinite(), torch.nan)
 
     def segments(self, curves: Contours, descriptor: str) -> Frames:
-        """The best segments (batch, segments, features): primitive, seconds, and any level."""
-        best = self.segmenters[descriptor].segment(self.angles(curves, descriptor), curves.lengths)
+        """Cut a curve into its best segments.
+
+        Args:
+            curves: From `analyse`.
+            descriptor: "pitch" or "loudness".
+
+        Returns:
+            `Frames` (batch, segments, features): the primitive's number, the duration in seconds
+            and, with `segment_levels`, the mean level from 0 to 1. Only the level has gradients.
+        """
+        with torch.no_grad():
+            slopes = self.angles(curves, descriptor)
+            best = self.segmenters[descriptor].segment(slopes, curves.lengths)
         rows = []
         for row, curve in enumerate(curves[DESCRIPTORS.index(descriptor)]):
             start, stop, primitive = best.segments(row).T
@@ -121,22 +159,48 @@ class GestureClassifier(nn.Module):
         return Frames(pad_sequence(rows, batch_first=True), best.ends.sum(1))
 
     def forward(self, curves: Contours) -> Tensor:
-        """Log probabilities (batch, labels), from both descriptors."""
-        scores = [
-            self.classifiers[name].log_likelihoods(*self.segments(curves, name))[
-                :, self.class_of[name]
-            ]
-            for name in DESCRIPTORS
-        ]
+        """Classify gestures that are already analysed, from both descriptors.
+
+        Args:
+            curves: From `analyse`.
+
+        Returns:
+            Log probabilities (batch, labels).
+        """
+        scores = []
+        for name in DESCRIPTORS:
+            by_class = self.classifiers[name].log_likelihoods(*self.segments(curves, name))
+            scores.append(by_class[:, self.class_of[name]])
         return ((scores[0] + scores[1]) * self.log_sharpness.exp()).log_softmax(1)
 
     def classify(self, waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Tensor:
-        """The log probabilities (batch, labels) of gestures (batch, samples)."""
+        """Classify recorded gestures.
+
+        The segmentation is held, so gradients reach the waveform through the segments' levels,
+        and not at all without `segment_levels`.
+
+        Args:
+            waveform: (batch, samples); (samples,) is a batch of one.
+            sample_rate: In Hz.
+            lengths: (batch,) samples. The default is all of them.
+
+        Returns:
+            Log probabilities (batch, labels).
+        """
         return self(self.analyse(waveform, sample_rate, lengths))
 
     @staticmethod
     def analyse(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Contours:
-        """The curves, with each gesture's peak at 70 dB SPL, so that gain changes nothing."""
+        """Measure the curves, with each gesture's peak at 70 dB SPL so that gain changes nothing.
+
+        Args:
+            waveform: (batch, samples); (samples,) is a batch of one.
+            sample_rate: In Hz.
+            lengths: (batch,) samples. The default is all of them.
+
+        Returns:
+            `Contours` (batch, time), in cents and in sones.
+        """
         batch, lengths = as_batch(waveform, lengths)
         peak = batch.abs().amax(1, keepdim=True).clamp_min(1e-6)
         return contours(batch * (10 ** (-20 / 20) / peak), sample_rate, lengths)
@@ -145,7 +209,9 @@ class GestureClassifier(nn.Module):
 def _levels(curve: Tensor, start: Tensor, stop: Tensor) -> Tensor:
     """Each segment's mean, from 0 at the curve's lowest to 1 at its highest; 0 if it is missing."""
     raised = (curve - curve.nan_to_num(torch.inf).min()).nan_to_num()
-    parts = torch.stack([safe.divide(raised, raised.max()).nan_to_num(), curve.isfinite().to(curve)])
+    parts = torch.stack(
+        [safe.divide(raised, raised.max()).nan_to_num(), curve.isfinite().to(curve)]
+    )
     sums = F.pad(parts.cumsum(1), (1, 0))
     total, count = sums[:, stop] - sums[:, start]
     return total / count.clamp_min(1)

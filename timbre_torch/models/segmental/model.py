@@ -10,6 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from timbre_torch import inference
+from timbre_torch.audio.precision import without_autocast
 from timbre_torch.errors import require
 from timbre_torch.features.frames import length_mask
 from timbre_torch.inference.hmm.chain import as_lengths, check_lengths
@@ -25,9 +26,8 @@ _CHUNK_VALUES = 1 << 22
 class SegmentalModel(nn.Module):
     """Each segment of a curve follows one primitive, stretched in time, with Gaussian noise.
 
-    Methods take `angles` (batch, time) or (batch, time, descriptors) in radians, with NaN where
-    they are missing, and `lengths` (batch,). If the durations cannot add up to a length, the
-    last segment runs on past it.
+    This is the model of Bloit, Rasamimanana and Bevilacqua, over a curve's `features.angles`. If
+    the durations cannot add up to a curve's length, the last segment runs on past it.
 
     Args:
         primitives: Angles (primitives, points) or (primitives, points, descriptors), at evenly
@@ -35,6 +35,7 @@ class SegmentalModel(nn.Module):
             lines from -80° to 80°, in every combination for `num_descriptors`.
         durations: The rising durations in frames.
         noise: The standard deviation of the angles, in radians.
+        num_descriptors: How many curves the default primitives describe at once, from 1 to 3.
 
     >>> angles = torch.tensor([0.0] * 40 + [0.7] * 50)[None]
     >>> SegmentalModel().segment(angles).segments()
@@ -71,22 +72,49 @@ class SegmentalModel(nn.Module):
         self.duration_logits = nn.Parameter(torch.zeros(count, len(durations)))
 
     def forward(self, angles: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """The log-likelihood (batch,), summed over all segmentations."""
+        """Score curves, summing over all segmentations. Gradients reach angles and parameters.
+
+        Args:
+            angles: (batch, time) or (batch, time, descriptors) in radians; NaN where missing.
+            lengths: (batch,) frames. The default is all of them.
+
+        Returns:
+            The log-likelihood (batch,) in nats.
+        """
         return inference.segmental_log_partition(**self._scores(angles, lengths)[0])
 
     def posteriors(self, angles: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """Each primitive's probability (batch, time, primitives)."""
+        """Find how probable each primitive is in each frame.
+
+        Args:
+            angles: (batch, time) or (batch, time, descriptors) in radians; NaN where missing.
+            lengths: (batch,) frames. The default is all of them.
+
+        Returns:
+            Probabilities (batch, time, primitives); 0 in padding.
+
+        >>> SegmentalModel().posteriors(torch.zeros(1, 50))[0, 25].argmax()
+        tensor(4)
+        """
         scores, valid = self._scores(angles, lengths)
-        return (
-            inference.segmental_frame_posteriors(**scores)[:, : valid.shape[1]] * valid[..., None]
-        )
+        posteriors = inference.segmental_frame_posteriors(**scores)
+        return posteriors[:, : valid.shape[1]] * valid[..., None]
 
     def segment(self, angles: Tensor, lengths: Tensor | None = None) -> inference.Segmentation:
-        """The best segmentation: eq. 3."""
+        """Find each curve's best segmentation, by the paper's eq. 3.
+
+        Args:
+            angles: (batch, time) or (batch, time, descriptors) in radians; NaN where missing.
+            lengths: (batch,) frames. The default is all of them.
+
+        Returns:
+            A `Segmentation`, whose states are the primitives.
+        """
         scores, valid = self._scores(angles, lengths)
         path, score, ends = inference.segmental_viterbi(**scores)
         path = path[:, : valid.shape[1]].where(valid, -1)
-        ends = (ends[:, : valid.shape[1]] | ~F.pad(valid[:, 1:], (0, 1))) & (path >= 0)
+        followed = F.pad(valid[:, 1:], (0, 1))  # a segment that runs on ends with its curve
+        ends = (ends[:, : valid.shape[1]] | ~followed) & (path >= 0)
         return inference.Segmentation(path, score, ends)
 
     def _scores(self, angles: Tensor, lengths: Tensor | None) -> tuple[dict[str, Any], Tensor]:
@@ -107,28 +135,30 @@ class SegmentalModel(nn.Module):
 
         # Eq. 2 multiplied out: the angles' own squares go by frame, and the rest is a correlation.
         precision = present * (-2 * self.log_noise).exp()
-        own = precision * angles.square() / 2 + present * (
-            self.log_noise + math.log(2 * math.pi) / 2
-        )
-        templates = self._templates(durations)
-        weights = torch.cat([templates, -templates.square() / 2], 2).flatten(2).flatten(0, 1).T
-        signal = F.pad(torch.cat([precision * angles, precision], 2), (0, 0, durations[-1] - 1, 0))
-        windows = signal.unfold(1, durations[-1], 1)
-        frames = max(1, _CHUNK_VALUES // (len(angles) * len(weights)))
-        with torch.autocast(angles.device.type, enabled=False):
-            segments = torch.cat(
-                [part.flatten(2) @ weights for part in windows.split(frames, 1)], 1
-            )
+        log_normaliser = self.log_noise + math.log(2 * math.pi) / 2
+        own = precision * angles.square() / 2 + present * log_normaliser
         scores = {
             "log_initial": self.initial_logits.log_softmax(0),
             "log_transition": self.transition_logits.log_softmax(1),
             "log_duration": self.duration_logits.log_softmax(1)[:, : len(durations)],
-            "log_emissions": -own.sum(2, keepdim=True).expand(-1, -1, len(templates)),
-            "log_segments": segments.unflatten(2, templates.shape[:2]),
+            "log_emissions": -own.sum(2, keepdim=True).expand(-1, -1, len(self.primitives)),
+            "log_segments": self._correlate(angles, precision, durations),
             "durations": durations,
             "lengths": counts.new_tensor(covered),
         }
         return scores, valid
+
+    def _correlate(self, angles: Tensor, precision: Tensor, durations: list[int]) -> Tensor:
+        """(batch, time, primitives, durations): the terms of eq. 2 that hold the primitive, for
+        the segment that ends at each frame."""
+        signal = F.pad(torch.cat([precision * angles, precision], 2), (0, 0, durations[-1] - 1, 0))
+        windows = signal.unfold(1, durations[-1], 1)
+        with without_autocast(angles):  # the terms nearly cancel
+            templates = self._templates(durations)
+            weights = torch.cat([templates, -templates.square() / 2], 2).flatten(2).flatten(0, 1).T
+            frames = max(1, _CHUNK_VALUES // (len(angles) * len(weights)))
+            parts = [part.flatten(2) @ weights for part in windows.split(frames, 1)]
+            return torch.cat(parts, 1).unflatten(2, templates.shape[:2])
 
     def _templates(self, durations: list[int]) -> Tensor:
         """(primitives, durations, descriptors, longest): the angles, ending at the last place."""
@@ -144,6 +174,8 @@ class SegmentalModel(nn.Module):
         """The least sum of durations that reaches each length."""
         sums, limit = 1, max(lengths) + self.durations[0]  # bit k is set if some add up to k
         for frames in self.durations:
-            while frames < limit:
-                sums, frames = (sums | sums << frames) & ((1 << limit) - 1), 2 * frames
-        return [length + ((rest := sums >> length) & -rest).bit_length() - 1 for length in lengths]
+            while frames < limit:  # doubling reaches every multiple
+                sums = (sums | sums << frames) & ((1 << limit) - 1)
+                frames *= 2
+        reachable = f"{sums:b}"[::-1]
+        return [reachable.index("1", length) for length in lengths]
