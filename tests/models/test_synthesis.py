@@ -2,7 +2,9 @@ import pytest
 import torch
 
 from tests.signals import padded
+from timbre_torch import InputError
 from timbre_torch.models import AdditiveSynthesizer, HarmonicSynthesizer, Partials
+from timbre_torch.models.synthesis import additive
 
 SYNTHESIZER = HarmonicSynthesizer(sample_rate=8000)
 
@@ -97,3 +99,43 @@ def test_stretching_and_transposing():
     partials = Partials(ones.long(), time, 440 * ones, ones, ones).changed(stretch=2, semitones=12)
     sound = AdditiveSynthesizer(sample_rate=8000)(partials)
     assert len(sound) == 8200 and torch.fft.rfft(sound[:8000]).abs().argmax() == 880
+
+
+def sounds():
+    """With and without phases, with one track number in common, and one empty."""
+    early = chirp(seconds=0.1)._replace(time_seconds=chirp(seconds=0.1).time_seconds - 0.03)
+    return [chirp(seconds=0.3), early, chirp(phases=False, seconds=0.2), early.select(slice(0))]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=["kernel", "tensor"])
+@pytest.mark.parametrize("samples", [None, 500])
+def test_a_batch_of_partials_equals_its_sounds(samples, dtype, monkeypatch):
+    """The early sound starts before 0, and 500 samples cut all short: none may spill over."""
+    monkeypatch.setattr(additive, "_POINTS_AT_ONCE", 35)
+    batch = [sound._replace(amplitude=sound.amplitude.to(dtype)) for sound in sounds() * 2]
+    synthesizer = AdditiveSynthesizer(sample_rate=4000)
+    together = synthesizer(batch, samples)
+    assert together.shape == (8, samples or 1300) and together[:3].any(1).all()
+    singles = [synthesizer(sound, together.shape[1]) for sound in batch]
+    torch.testing.assert_close(together, torch.stack(singles))
+
+
+def test_the_residual_of_a_batch_ignores_padding_and_has_the_single_gradients():
+    batch, synthesizer = sounds()[:3], AdditiveSynthesizer(sample_rate=4000)
+    fields = [field.requires_grad_() for sound in batch for field in sound[2:4]]
+    waveforms = [torch.linspace(-1, 1, samples) for samples in (900, 300, 700)]
+    together = synthesizer.residual(batch, *padded(waveforms))
+    singles = [synthesizer.residual(*pair) for pair in zip(batch, waveforms, strict=True)]
+    torch.testing.assert_close(together, padded(singles)[0].nan_to_num())
+    found = torch.autograd.grad(together.square().sum(), fields)
+    wanted = torch.autograd.grad(torch.cat(singles).square().sum(), fields)
+    torch.testing.assert_close(found, wanted, atol=1e-4, rtol=1e-4)
+
+
+def test_a_bad_batch_is_named():
+    with pytest.raises(InputError, match="at least one"):
+        AdditiveSynthesizer()([])
+    with pytest.raises(InputError, match=r"need a waveform \(4, 50\), not \(50,\)"):
+        AdditiveSynthesizer().residual(sounds(), torch.zeros(50))
+    with pytest.raises(InputError, match=r"lengths must be \(2,\)"):
+        SYNTHESIZER(torch.ones(2, 3), torch.ones(2, 3, 1), torch.tensor([3]))

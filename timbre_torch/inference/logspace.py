@@ -13,12 +13,11 @@ def peak(scores: Tensor, dim: int) -> Tensor:
 
 
 def logsumexp(scores: Tensor, dim: int) -> Tensor:
-    """As torch's."""
+    """As torch's, but with a gradient of zero where all scores are -inf."""
     top = peak(scores, dim)
     mass = (scores - top).exp().sum(dim)
-    return (mass.masked_fill(mass == 0, 1).log() + top.squeeze(dim)).masked_fill(
-        mass == 0, -torch.inf
-    )
+    total = mass.masked_fill(mass == 0, 1).log() + top.squeeze(dim)
+    return total.masked_fill(mass == 0, -torch.inf)
 
 
 def softmax(scores: Tensor, dim: int) -> Tensor:

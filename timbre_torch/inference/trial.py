@@ -24,9 +24,8 @@ def trusted(
         except Exception as error:  # a missing compiler or driver can raise anything
             fault = f"could not be built or run ({type(error).__name__}: {str(error)[:200]})"
         if fault:
-            warnings.warn(
-                f"the fused {name} kernel {fault}, so the tensor code is used", stacklevel=2
-            )
+            message = f"the fused {name} kernel {fault}, so the tensor code is used"
+            warnings.warn(message, stacklevel=2)
         _verdicts[name, variant] = fault is None
     return _verdicts[name, variant]
 

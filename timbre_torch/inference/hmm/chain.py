@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.errors import InputError
+from timbre_torch.errors import InputError, require
 
 __all__: list[str] = []
 
@@ -38,10 +38,8 @@ def as_chain(
 ) -> tuple[Chain, tuple[int, ...]]:
     """The chain, and the batch shape of its results. `apart` gives each sequence its own group."""
     given = {"log_initial": log_initial, "log_transition": log_transition}
-    given |= {"log_emissions": log_emissions} | (
-        {} if log_final is None else {"log_final": log_final}
-    )
-    dtype = score_dtype(given)
+    given["log_emissions"] = log_emissions
+    dtype = score_dtype(given if log_final is None else given | {"log_final": log_final})
     if log_emissions.ndim < 2 or 0 in log_emissions.shape[-2:]:
         raise _misshapen("log_emissions", log_emissions, "(..., time, states) with one of each")
     *leading, time, states = log_emissions.shape
@@ -76,6 +74,7 @@ def as_chain(
             )
         batch = wider
 
+    # The trailing batch dimensions along which the transitions do not vary make up one group.
     own = (1,) * (len(batch) + 3 - log_transition.ndim) + tuple(log_transition.shape[:-3])
     split = len(batch)
     while split and not apart and own[split - 1] == 1:
@@ -120,14 +119,20 @@ def as_lengths(lengths: Tensor | None, time: int, device: torch.device) -> Tenso
     return lengths.long()
 
 
+def batch_lengths(lengths: Tensor | None, batch: int, time: int, device: torch.device) -> Tensor:
+    """`as_lengths`, with one for each of a `batch`."""
+    counts = as_lengths(lengths, time, device)
+    fits = lengths is None or counts.shape == (batch,)
+    require(fits, f"lengths must be ({batch},), not {tuple(counts.shape)}")
+    return counts.expand(batch)
+
+
 def check_lengths(lengths: Tensor, time: int) -> None:
     """Refuse lengths outside 1 to `time`. This waits for the device."""
     if lengths.numel():
         least, most = map(int, lengths.aminmax())
-        if least < 1 or most > time:
-            raise InputError(
-                f"lengths must be from 1 to {time}, not {least if least < 1 else most}"
-            )
+        worst = least if least < 1 else most
+        require(1 <= worst <= time, f"lengths must be from 1 to {time}, not {worst}")
 
 
 def _broadcast(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[int, ...] | None:

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from timbre_torch.kernels.cpu.jit import run_jobs
-from timbre_torch.kernels.cpu.vector import EXP_CUTOFF, VECTOR_BYTES
+from timbre_torch.inference.hmm.chain import Chain
 from timbre_torch.kernels.cpu import hmm as kernels
 from timbre_torch.kernels.cpu import hmm_lockstep as lockstep
-from timbre_torch.inference.hmm.chain import Chain
+from timbre_torch.kernels.cpu.jit import run_jobs
+from timbre_torch.kernels.cpu.vector import EXP_CUTOFF, VECTOR_BYTES
 
 __all__: list[str] = []
 
@@ -73,19 +73,18 @@ def backtrace(chain: Chain, predicted: Tensor) -> Tensor:
     transition, *by_sequence = _arrays(*chain[1:], predicted)
     path = np.empty(predicted.shape[:3], np.int64)
     terms = np.count_nonzero(transition != -np.inf) / max(1, len(transition) * transition.shape[3])
+    room = []
     if transition.shape[1] == 1 and terms <= _FEW_SOURCES:
-        tables = [_sources(matrix[0], True) for matrix in transition]
-        run_jobs(
-            lambda at: lockstep.backtrace(tables[at[0]], *(x[at] for x in by_sequence), path[at]),
-            _jobs(chain),
-        )
-        return torch.from_numpy(path)
-    moves = _Layout(transition, by_source=True)
+        kernel = lockstep.backtrace
+        tables: list[Any] = [_sources(matrix[0], True) for matrix in transition]
+    else:
+        kernel, moves = kernels.backtrace, _Layout(transition, by_source=True)
+        tables = [moves.of(group) for group in range(len(transition))]
+        room = [(1, _BLOCK, moves.width)]
 
     def work(at: tuple[int, slice]) -> None:
-        scratch = moves.filled((1, _BLOCK, moves.width), 0)
-        given = (values[at] for values in by_sequence)
-        kernels.backtrace(moves.of(at[0]), *given, path[at], scratch)
+        scratch = (_filled(shape, 0, transition.dtype) for shape in room)
+        kernel(tables[at[0]], *(values[at] for values in by_sequence), path[at], *scratch)
 
     run_jobs(work, _jobs(chain))
     return torch.from_numpy(path)
@@ -147,10 +146,8 @@ def _sources(matrix: np.ndarray, best: bool) -> lockstep.Sources:
         else:
             top = float(matrix.max())
             np.exp(matrix - top, out=table[:, :states], where=matrix - top > EXP_CUTOFF[bits])
-    edges = targets.searchsorted(np.arange(states + 1))
-    return lockstep.Sources(
-        edges, sources.copy(), matrix[sources, targets], table, top, _TRUSTED[bits]
-    )
+    edges, scores = targets.searchsorted(np.arange(states + 1)), matrix[sources, targets]
+    return lockstep.Sources(edges, sources.copy(), scores, table, top, _TRUSTED[bits])
 
 
 def _padded(size: int, unit: int) -> int:

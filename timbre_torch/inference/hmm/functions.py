@@ -11,6 +11,7 @@ from torch import Tensor
 from timbre_torch.errors import require
 from timbre_torch.inference.hmm import passes, plain
 from timbre_torch.inference.hmm.chain import Chain, as_chain
+from timbre_torch.inference.operators import needs_gradient
 
 __all__ = [
     "Paths",
@@ -25,12 +26,15 @@ __all__ = [
 
 
 class Paths(NamedTuple):
-    """State sequences and their log scores."""
+    """State sequences and their log scores.
+
+    Attributes:
+        path: (..., time) states; -1 in padding, and throughout where there is no path.
+        score: (...), the joint log probability of path and frames; -inf where there is no path.
+    """
 
     path: Tensor
-    """(..., time) states; -1 in padding, and throughout where there is no path."""
     score: Tensor
-    """(...): the joint log probability of path and frames; -inf where there is no path."""
 
 
 def hmm_log_likelihood(
@@ -41,7 +45,7 @@ def hmm_log_likelihood(
     *,
     log_final: Tensor | None = None,
 ) -> Tensor:
-    """The log of the summed probability of all paths: (batch,), and -inf where there is none.
+    """Sum the probabilities of all paths, by the forward algorithm.
 
     Scores need not be normalised. Batch dimensions may be any number, and broadcast: emissions
     (models, batch, time, states) with `log_initial` (models, 1, states) and `log_transition`
@@ -55,12 +59,15 @@ def hmm_log_likelihood(
         lengths: (batch,) frames, from 1 to `time`.
         log_final: (states,) or (batch, states): the weight of ending in each state.
 
+    Returns:
+        The log-likelihood (batch,) in nats; -inf where there is no path.
+
     >>> stay = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log()
     >>> hmm_log_likelihood(stay[0], stay, torch.full((1, 3, 2), 0.5).log()).exp()
     tensor([0.1250])
     """
     chain, batch = as_chain(log_initial, log_transition, log_emissions, lengths, log_final)
-    if passes.needs_gradient(*chain):
+    if needs_gradient(*chain):
         return passes.LogLikelihood.apply(*chain).view(batch)
     return passes.forward(list(chain), False, False)[0].view(batch)
 
@@ -71,7 +78,19 @@ def hmm_filter(
     log_emissions: Tensor,
     lengths: Tensor | None = None,
 ) -> Tensor:
-    """Each state's probability (batch, time, states) given the frames so far; 0 in padding."""
+    """Infer each frame's state from the frames so far.
+
+    Args:
+        log_initial, log_transition, log_emissions, lengths: As for `hmm_log_likelihood`.
+
+    Returns:
+        Probabilities (batch, time, states); 0 in padding.
+
+    >>> stay = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log()
+    >>> hmm_filter(stay[0], stay, torch.zeros(1, 2, 2))
+    tensor([[[0.9000, 0.1000],
+             [0.8200, 0.1800]]])
+    """
     chain, batch = as_chain(log_initial, log_transition, log_emissions, lengths, None)
     return _unflatten(plain.filtered(chain, passes.predict(chain)[1]), batch)
 
@@ -84,9 +103,19 @@ def hmm_posteriors(
     *,
     log_final: Tensor | None = None,
 ) -> Tensor:
-    """Each state's probability (batch, time, states) given all frames.
+    """Infer each frame's state from all frames, by the forward-backward algorithm.
 
-    They are 0 in padding, and in a sequence that has no path.
+    Args:
+        log_initial, log_transition, log_emissions, lengths, log_final: As for
+            `hmm_log_likelihood`.
+
+    Returns:
+        Probabilities (batch, time, states); 0 in padding, and in a sequence that has no path.
+
+    >>> stay = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log()
+    >>> ends_in_1 = torch.tensor([[[1.0, 1.0], [0.0, 1.0]]]).log()
+    >>> hmm_posteriors(stay[0], stay, ends_in_1)[0, 0]
+    tensor([0.5000, 0.5000])
     """
     chain, batch = as_chain(log_initial, log_transition, log_emissions, lengths, log_final)
     return _unflatten(passes.expectations(chain, count=False)[0], batch)
@@ -100,7 +129,20 @@ def hmm_transition_counts(
     *,
     log_final: Tensor | None = None,
 ) -> Tensor:
-    """The expected number of moves (batch, states, states) from row to column."""
+    """Count the moves between states that each sequence is expected to make.
+
+    Args:
+        log_initial, log_transition, log_emissions, lengths, log_final: As for
+            `hmm_log_likelihood`.
+
+    Returns:
+        The counts (batch, states, states) from row to column, which sum to the length less one.
+
+    >>> stay = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log()
+    >>> hmm_transition_counts(stay[0], stay, torch.zeros(1, 2, 2))
+    tensor([[[0.8100, 0.0900],
+             [0.0100, 0.0900]]])
+    """
     scores = log_initial, log_transition, log_emissions
     chain, batch = as_chain(*scores, lengths, log_final, apart=True)
     return _unflatten(passes.expectations(chain, count=True)[1].sum(1, keepdim=True), batch)
@@ -114,7 +156,14 @@ def hmm_viterbi(
     *,
     log_final: Tensor | None = None,
 ) -> Paths:
-    """The best path (batch, time) and its score (batch,). Ties go to the lower state.
+    """Find the best path. Ties go to the lower state.
+
+    Args:
+        log_initial, log_transition, log_emissions, lengths, log_final: As for
+            `hmm_log_likelihood`.
+
+    Returns:
+        The `path` (batch, time) and its `score` (batch,), whose gradient holds the path fixed.
 
     >>> stay = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log()
     >>> hmm_viterbi(stay[0], stay, torch.tensor([[[0.0, -9], [-9, 0], [0, 0]]])).path
@@ -124,7 +173,7 @@ def hmm_viterbi(
     with torch.no_grad():
         score, predicted = passes.forward(list(chain), True, True)
         path = passes.backtrace(list(chain), predicted)
-    if passes.needs_gradient(*chain):
+    if needs_gradient(*chain):
         score = plain.path_scores(chain, path[:, :, None])[..., 0].where(~score.isnan(), score)
     return Paths(_unflatten(path, batch), score.view(batch))
 
@@ -138,7 +187,21 @@ def hmm_best_paths(
     num_paths: int,
     log_final: Tensor | None = None,
 ) -> Paths:
-    """The best paths (batch, num_paths, time) in order, and their scores (batch, num_paths)."""
+    """Find the best few paths, by list Viterbi.
+
+    Args:
+        log_initial, log_transition, log_emissions, lengths, log_final: As for
+            `hmm_log_likelihood`.
+        num_paths: How many. Those that do not exist score -inf.
+
+    Returns:
+        The `path` (batch, num_paths, time) and `score` (batch, num_paths), the best first.
+
+    >>> stay = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log()
+    >>> hmm_best_paths(stay[0], stay, torch.tensor([[[0.0, -1], [0, 0]]]), num_paths=2).path
+    tensor([[[0, 0],
+             [0, 1]]])
+    """
     require(num_paths >= 1, f"num_paths must be at least 1, not {num_paths}")
     chain, batch = as_chain(log_initial, log_transition, log_emissions, lengths, log_final)
     with torch.no_grad():
@@ -157,7 +220,21 @@ def hmm_sample_paths(
     log_final: Tensor | None = None,
     generator: torch.Generator | None = None,
 ) -> Paths:
-    """Paths (batch, num_paths, time) drawn from the posterior, and their scores."""
+    """Draw paths from the posterior, by forward filtering and backward sampling.
+
+    Args:
+        log_initial, log_transition, log_emissions, lengths, log_final: As for
+            `hmm_log_likelihood`.
+        num_paths: How many for each sequence.
+        generator: The source of randomness, on any device.
+
+    Returns:
+        The `path` (batch, num_paths, time) and `score` (batch, num_paths).
+
+    >>> stay = torch.tensor([[0.9, 0.1], [0.1, 0.9]]).log()
+    >>> hmm_sample_paths(stay[0], stay, torch.zeros(1, 5, 2), num_paths=3).path.shape
+    torch.Size([1, 3, 5])
+    """
     require(num_paths >= 1, f"num_paths must be at least 1, not {num_paths}")
     chain, batch = as_chain(log_initial, log_transition, log_emissions, lengths, log_final)
     with torch.no_grad():

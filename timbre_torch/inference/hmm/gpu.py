@@ -1,4 +1,4 @@
-"""The CUDA twin of `plain`: launches the `fused` kernels where they fit and are trusted."""
+"""The CUDA twin of `plain`: launches the Triton kernels where they fit and are trusted."""
 
 from typing import Any
 
@@ -21,7 +21,10 @@ def forward(chain: Chain, best: bool, keep: bool) -> tuple[Tensor, Tensor]:
 
 def smooth(chain: Chain, predicted: Tensor, weight: Tensor, count: bool) -> tuple[Tensor, Tensor]:
     """See `plain.smooth`."""
-    return (_smooth if _usable(chain) else plain.smooth)(chain, predicted, weight, count)
+    # The kernel adds its counts atomically, in an order that differs from run to run.
+    forbidden = count and torch.are_deterministic_algorithms_enabled()
+    twin = plain.smooth if forbidden or not _usable(chain) else _smooth
+    return twin(chain, predicted, weight, count)
 
 
 def backtrace(chain: Chain, predicted: Tensor) -> Tensor:
@@ -58,15 +61,10 @@ def _launch(
 
     groups, sequences, time, states = chain.emissions.shape
     sizes, block = (sequences, chain.transition.shape[1], time, states), trial.block(states)
+    arguments = *(tensor.contiguous() for tensor in tensors), *sizes, *flags
+    kernel = getattr(fused, name)[(groups * sequences,)]
     with trial.on_device(chain.emissions):
-        getattr(fused, name)[(groups * sequences,)](
-            *(tensor.contiguous() for tensor in tensors),
-            *sizes,
-            *flags,
-            **fixed,
-            BLOCK=block,
-            num_warps=trial.warps(block**2),
-        )
+        kernel(*arguments, **fixed, BLOCK=block, num_warps=trial.warps(block**2))
 
 
 def _usable(chain: Chain) -> bool:
@@ -78,20 +76,15 @@ def _usable(chain: Chain) -> bool:
         found, ends = [], (1, 2, states)
         lengths = torch.tensor([[5, 3]], device=like.device)
         for steps in (1, 4):
-            scores = trial.random_scores(
-                like, ends, (1, steps, states, states), (1, 2, 5, states), ends
-            )
-            case = Chain._make([*scores, lengths])
+            shapes = ends, (1, steps, states, states), (1, 2, 5, states), ends
+            case = Chain._make([*trial.random_scores(like, *shapes), lengths])
             (total, predicted), best = forward(case, False, True), forward(case, True, True)
             found += [total, *smooth(case, predicted, lengths.to(like), True)]
             found += [best[0], backtrace(case, best[1])]
         return found
 
-    return trial.trusted(
-        "HMM",
-        (like.device, like.dtype, trial.block(states)),
-        lambda: (
-            results(_forward, _smooth, _backtrace),
-            results(plain.forward, plain.smooth, plain.backtrace),
-        ),
-    )
+    def both() -> tuple[list[Tensor], list[Tensor]]:
+        fused = results(_forward, _smooth, _backtrace)
+        return fused, results(plain.forward, plain.smooth, plain.backtrace)
+
+    return trial.trusted("HMM", (like.device, like.dtype, trial.block(states)), both)

@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import importlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,7 +10,12 @@ from torch import Tensor
 
 from timbre_torch.inference.hmm import plain
 from timbre_torch.inference.hmm.chain import Chain, check_lengths
-from timbre_torch.inference.operators import operator
+from timbre_torch.inference.operators import (
+    fastest_twin,
+    needs_gradient,
+    operator,
+    posterior_weight,
+)
 
 __all__: list[str] = []
 
@@ -31,26 +35,28 @@ def brief_job() -> Iterator[None]:
 
 def twin(device: torch.device) -> Any:
     """The module whose `forward`, `smooth` and `backtrace` are the fastest on `device`."""
-    name = {"cpu": "cpu", "cuda": "gpu"}.get(device.type)
-    return importlib.import_module(f"{__package__}.{name}") if name and not _brief.get() else plain
+    return plain if _brief.get() else fastest_twin(__package__, device)
 
 
 def _forward_shapes(chain: list[Tensor], best: bool, keep: bool) -> tuple[Tensor, Tensor]:
-    *grid, time, states = (emissions := chain[2]).shape
+    emissions = Chain(*chain).emissions
+    *grid, time, states = emissions.shape
     return emissions.new_empty(grid), emissions.new_empty(*grid, time if keep else 0, states)
 
 
 @operator("hmm_forward", fake=_forward_shapes)
 def forward(chain: list[Tensor], best: bool, keep: bool) -> tuple[Tensor, Tensor]:
     """See `plain.forward`."""
-    check_lengths(chain[4], chain[2].shape[2])
-    return twin(chain[0].device).forward(Chain(*chain), best, keep)
+    named = Chain(*chain)
+    check_lengths(named.lengths, named.emissions.shape[2])
+    return twin(named.lengths.device).forward(named, best, keep)
 
 
-@operator(
-    "hmm_smooth",
-    fake=lambda chain, *_: (chain[2].new_empty(chain[2].shape), chain[1].new_empty(chain[1].shape)),
-)
+def _smooth_shapes(chain: list[Tensor], predicted: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return predicted.new_empty(predicted.shape), predicted.new_empty(Chain(*chain).transition.shape)
+
+
+@operator("hmm_smooth", fake=_smooth_shapes)
 def smooth(
     chain: list[Tensor], predicted: Tensor, weight: Tensor, count: bool
 ) -> tuple[Tensor, Tensor]:
@@ -58,15 +64,10 @@ def smooth(
     return twin(predicted.device).smooth(Chain(*chain), predicted, weight, count)
 
 
-@operator("hmm_backtrace", fake=lambda chain, predicted: chain[4].new_empty(predicted.shape[:3]))
+@operator("hmm_backtrace", fake=lambda _, like: like.new_empty(like.shape[:3], dtype=torch.long))
 def backtrace(chain: list[Tensor], predicted: Tensor) -> Tensor:
     """See `plain.backtrace`."""
     return twin(predicted.device).backtrace(Chain(*chain), predicted)
-
-
-def needs_gradient(*tensors: Tensor) -> bool:
-    """Whether autograd is following any of these."""
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
 
 
 def predict(chain: Chain) -> tuple[Tensor, Tensor]:
@@ -80,15 +81,10 @@ def predict(chain: Chain) -> tuple[Tensor, Tensor]:
 def expectations(chain: Chain, *, count: bool) -> tuple[Tensor, Tensor]:
     """Posteriors and expected transitions, as `plain.smooth` gives them."""
     score, predicted = predict(chain)
-    weight = _nan_or(score, torch.ones_like(score))
+    weight = posterior_weight(score, torch.ones_like(score))
     if needs_gradient(*chain):
         return plain.smooth(chain, predicted, weight, count)
     return smooth(list(chain), predicted, weight, count)
-
-
-def _nan_or(score: Tensor, weight: Tensor) -> Tensor:
-    """A NaN in a sequence must show in its results, although the kernels' exp drops it."""
-    return weight.where(score > -torch.inf, 0).where(~score.isnan(), torch.nan)
 
 
 class LogLikelihood(torch.autograd.Function):
@@ -103,17 +99,14 @@ class LogLikelihood(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         score, predicted, *tensors = context.saved_tensors
-        chain, weight, count = (
-            Chain(*tensors),
-            _nan_or(score, gradient),
-            context.needs_input_grad[1],
-        )
+        _, count, _, wants_final, _ = context.needs_input_grad
+        chain, weight = Chain(*tensors), posterior_weight(score, gradient)
         if needs_gradient(gradient, *chain):  # for a second derivative
             posteriors, counts = plain.smooth(chain, predict(chain)[1], weight, count)
         else:
             posteriors, counts = smooth(tensors, predicted, weight, count)
         last = None
-        if context.needs_input_grad[3]:
+        if wants_final:
             last = posteriors.take_along_dim(chain.lengths[..., None, None] - 1, 2)[:, :, 0]
         # A copy, because autograd may add to the emissions' gradient in place.
         return posteriors[:, :, 0].clone(), counts, posteriors, last, None

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from timbre_torch.kernels.cpu.jit import run_jobs
-from timbre_torch.kernels.cpu import segmental as kernels
 from timbre_torch.inference.segmental.lattice import Lattice
-from timbre_torch.inference.segmental.plain import Expectations
+from timbre_torch.inference.segmental.plain import Expectations, no_expectations
+from timbre_torch.kernels.cpu import segmental as kernels
+from timbre_torch.kernels.cpu.jit import run_jobs
 
 __all__: list[str] = []
 
@@ -32,9 +32,7 @@ def smooth(
     lattice: Lattice, durations: list[int], entering: Tensor, leaving: Tensor, keep: bool
 ) -> Expectations:
     """See `plain.smooth`."""
-    likes = entering, lattice.transition, lattice.duration, lattice.last, leaving
-    segments = lattice.initial.new_zeros(*entering.shape, len(durations) if keep else 0)
-    result = Expectations._make([*(entering.new_zeros(like.shape) for like in likes), segments])
+    result = no_expectations(lattice, entering, len(durations) if keep else 0)
     arrays = [part.numpy(force=True) for part in (entering, leaving, *result)]
 
     def work(row: int, sequence: kernels.Sequence, scratch: np.ndarray) -> None:
@@ -59,11 +57,8 @@ def backtrace(
     return path, choices
 
 
-def _each(
-    lattice: Lattice,
-    durations: list[int],
-    work: Callable[[int, kernels.Sequence, np.ndarray], None],
-) -> None:
+def _each(lattice: Lattice, durations: list[int], work: Callable[..., None]) -> None:
+    """Call `work(row, sequence, scratch)` for each sequence."""
     *tables, emissions, segments, lengths = (part.numpy(force=True) for part in lattice)
     frames = np.array(durations)
 
@@ -71,9 +66,8 @@ def _each(
         length = lengths[row]
         small = [table[row] for table in tables] + [emissions[row, :length]]
         parts = [np.array(part, np.float64, order="C") for part in small]
-        sequence = kernels.Sequence._make(
-            [*parts, np.ascontiguousarray(segments[row, :length]), frames]
-        )
+        own = np.ascontiguousarray(segments[row, :length])
+        sequence = kernels.Sequence._make([*parts, own, frames])
         work(row, sequence, np.empty((2, max(min(length, frames[-1]), emissions.shape[2]))))
 
     run_jobs(run, range(len(lengths)))

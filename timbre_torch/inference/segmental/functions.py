@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.inference.hmm.passes import needs_gradient
+from timbre_torch.inference.operators import needs_gradient
 from timbre_torch.inference.segmental import passes, plain
 from timbre_torch.inference.segmental.lattice import as_lattice
 
@@ -23,17 +23,27 @@ __all__ = [
 
 
 class Segmentation(NamedTuple):
-    """Sequences cut into segments."""
+    """Sequences cut into segments.
+
+    Attributes:
+        path: (batch, time) states; -1 in padding, and throughout where there is no segmentation.
+        score: (batch,) log scores; -inf where there is no segmentation.
+        ends: (batch, time), true at each segment's last frame, for neighbours may share a state.
+    """
 
     path: Tensor
-    """(batch, time) states; -1 in padding, and throughout where there is no segmentation."""
     score: Tensor
-    """(batch,); -inf where there is no segmentation."""
     ends: Tensor
-    """(batch, time): true at each segment's last frame, for neighbours may share a state."""
 
     def segments(self, row: int = 0) -> Tensor:
-        """One sequence's segments (count, 3): first frame, the frame after the last, and state."""
+        """List one sequence's segments.
+
+        Args:
+            row: Its place in the batch.
+
+        Returns:
+            For each segment (count, 3): its first frame, the frame after its last, and its state.
+        """
         stops = self.ends[row].nonzero()[:, 0] + 1
         starts = torch.cat([stops.new_zeros(1), stops])[:-1]
         return torch.stack([starts, stops, self.path[row, starts]], 1)
@@ -51,7 +61,7 @@ def segmental_log_partition(
     log_final: Tensor | None = None,
     log_last_duration: Tensor | None = None,
 ) -> Tensor:
-    """The log of the summed scores of all segmentations: (batch,), and -inf where there is none.
+    """Sum the scores of all segmentations, by the semi-Markov forward algorithm.
 
     A segment scores its transition, its duration, its frames' emissions and its own entry in
     `log_segments`. The arguments that have no batch below may have one.
@@ -68,6 +78,9 @@ def segmental_log_partition(
         log_final: (states,): the weight of ending in each state.
         log_last_duration: (states, durations), in place of `log_duration` for the last segment.
             The log probability of lasting at least so long lets the sequence cut it short.
+
+    Returns:
+        The log-partition (batch,); -inf where there is no segmentation.
 
     >>> free = torch.zeros(1), torch.zeros(1, 1), torch.zeros(1, 2), torch.zeros(1, 7, 1)
     >>> segmental_log_partition(*free, durations=[2, 3]).exp()  # 2+2+3, 2+3+2 and 3+2+2
@@ -90,19 +103,52 @@ def segmental_log_partition(
 
 
 def segmental_frame_posteriors(*scores: Any, **options: Any) -> Tensor:
-    """Each state's probability (batch, time, states); 0 in padding and with no segmentation."""
+    """Infer each frame's state from all frames.
+
+    Args:
+        *scores, **options: The arguments of `segmental_log_partition`.
+
+    Returns:
+        Probabilities (batch, time, states); 0 in padding, and where there is no segmentation.
+
+    >>> free = torch.zeros(2), torch.zeros(2, 2), torch.zeros(2, 1), torch.zeros(1, 3, 2)
+    >>> segmental_frame_posteriors(*free)[0, 0]
+    tensor([0.5000, 0.5000])
+    """
     lattice, frames = as_lattice(*scores, **options)
     found = passes.expectations(lattice, frames, keep=False)
     return plain.frame_posteriors(lattice, found).to(lattice.initial.dtype)
 
 
 def segmental_segment_posteriors(*scores: Any, **options: Any) -> Tensor:
-    """Each segment's probability (batch, time, states, durations), by its last frame."""
+    """Infer how likely each segment is to be part of the segmentation.
+
+    Args:
+        *scores, **options: The arguments of `segmental_log_partition`.
+
+    Returns:
+        Probabilities (batch, time, states, durations), by each segment's last frame.
+
+    >>> free = torch.zeros(1), torch.zeros(1, 1), torch.zeros(1, 2), torch.zeros(1, 5, 1)
+    >>> segmental_segment_posteriors(*free, durations=[2, 3])[0, -1]  # 3+2 and 2+3
+    tensor([[0.5000, 0.5000]])
+    """
     return passes.expectations(*as_lattice(*scores, **options), keep=True).segments
 
 
 def segmental_viterbi(*scores: Any, **options: Any) -> Segmentation:
-    """The best segmentation. Ties go to the lower state, then to the shorter duration."""
+    """Find the best segmentation. Ties go to the lower state, then to the shorter duration.
+
+    Args:
+        *scores, **options: The arguments of `segmental_log_partition`.
+
+    Returns:
+        The `Segmentation`. The gradient of its `score` holds the segments fixed.
+
+    >>> free = torch.zeros(1), torch.zeros(1, 1), torch.zeros(1, 2), torch.zeros(1, 5, 1)
+    >>> segmental_viterbi(*free, durations=[2, 3]).segments().tolist()
+    [[0, 3, 0], [3, 5, 0]]
+    """
     lattice, frames = as_lattice(*scores, **options)
     with torch.no_grad():
         score, entering, leaving = passes.forward(list(lattice), frames, True)

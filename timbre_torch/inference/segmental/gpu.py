@@ -1,4 +1,4 @@
-"""The CUDA twin of `plain`: launches the `fused` kernels where they fit and are trusted."""
+"""The CUDA twin of `plain`: launches the Triton kernels where they fit and are trusted."""
 
 from typing import Any
 
@@ -36,9 +36,8 @@ def _forward(
     lattice: Lattice, durations: list[int], best: bool, ring: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     like = lattice.emissions
-    entering, leaving = (
-        like.new_full(like.shape, -torch.inf, dtype=torch.float64) for _ in range(2)
-    )
+    entering = like.new_full(like.shape, -torch.inf, dtype=torch.float64)
+    leaving = entering.clone()
     score = entering.new_empty(len(like))
     _launch("forward", lattice, durations, (entering, leaving, score), BEST=best, RING=ring)
     return score.to(like.dtype), entering, leaving
@@ -61,7 +60,8 @@ def _launch(
     numbers, block = {value - 1: n for n, value in enumerate(durations)}, trial.block(states)
     choices = lattice.lengths.new_tensor([numbers.get(age, -1) for age in range(fixed["RING"])])
     given = lattice if scored else lattice._replace(segments=lattice.emissions)
-    tensors = (x.contiguous() for x in (*given[name == "backtrace" :], choices, *results))
+    scores = given[1:] if name == "backtrace" else given  # which needs no initial scores
+    tensors = (x.contiguous() for x in (*scores, choices, *results))
     warps = trial.warps(2 * block * max(block, fixed["RING"]))
     with trial.on_device(lattice.emissions):
         getattr(fused, name)[(batch,)](
@@ -77,16 +77,15 @@ def _usable_ring(lattice: Lattice, durations: list[int]) -> int:
         return 0
 
     def results(forward: Any, backtrace: Any, *more: int) -> list[Tensor]:
-        few, table = sorted({1, 2, min(4, ring)}), (2, states, len({1, 2, min(4, ring)}))
-        shapes = (2, states), (2, states, states), table, table, (2, 7, states), (2, 7, *table[1:])
-        case = Lattice._make(
-            [*trial.random_scores(like, *shapes), lattice.lengths.new_tensor([7, 4])]
-        )
+        few = sorted({1, 2, min(4, ring)})
+        table, frames = (2, states, len(few)), (2, 7, states)
+        shapes = (2, states), (2, states, states), table, table, frames, (*frames, len(few))
+        lengths = lattice.lengths.new_tensor([7, 4])
+        case = Lattice._make([*trial.random_scores(like, *shapes), lengths])
         score, *kept = forward(case, few, True, *more)
         return [score, *backtrace(case, few, *kept, *more), forward(case, few, False, *more)[0]]
 
-    return ring * trial.trusted(
-        "segmental",
-        (like.device, like.dtype, block, ring),
-        lambda: (results(_forward, _backtrace, ring), results(plain.forward, plain.backtrace)),
-    )
+    def both() -> tuple[list[Tensor], list[Tensor]]:
+        return results(_forward, _backtrace, ring), results(plain.forward, plain.backtrace)
+
+    return ring if trial.trusted("segmental", (like.device, like.dtype, block, ring), both) else 0

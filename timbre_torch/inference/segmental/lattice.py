@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.errors import InputError, require
-from timbre_torch.inference.hmm.chain import as_lengths, score_dtype
+from timbre_torch.inference.hmm.chain import batch_lengths, score_dtype
 
 __all__: list[str] = []
 
@@ -61,10 +61,8 @@ def as_lattice(
             "give log_emissions (batch, time, states), log_segments (batch, time, states, "
             "durations) or both, with at least one frame"
         )
-    require(
-        log_duration.ndim >= 2 and 0 not in log_duration.shape[-2:],
-        "log_duration must be (states, durations)",
-    )
+    is_table = log_duration.ndim >= 2 and 0 not in log_duration.shape[-2:]
+    require(is_table, "log_duration must be (states, durations)")
     batch, time = frames.shape[:2]
     states, count = log_duration.shape[-2:]
 
@@ -84,21 +82,18 @@ def as_lattice(
     segments = duration.new_zeros(batch, time, states, 0)
     if log_segments is not None:
         segments = spread("log_segments", time, states, count, optional_batch=False)
-    counts = as_lengths(lengths, time, frames.device)
-    require(lengths is None or counts.shape == (batch,), f"lengths must be {batch} numbers")
+    lengths = batch_lengths(lengths, batch, time, frames.device)
     chain = spread("log_initial", states), spread("log_transition", states, states)
-    lattice = Lattice(*chain, duration, last, emissions, segments, counts.expand(batch))
+    lattice = Lattice(*chain, duration, last, emissions, segments, lengths)
     return lattice, check_durations(range(1, count + 1) if durations is None else durations, count)
 
 
 def check_durations(durations: Sequence[int] | Tensor, count: int) -> list[int]:
     """`durations` as a list, if they are `count` rising whole numbers."""
     values = durations.tolist() if isinstance(durations, Tensor) else list(durations)
-    require(
-        len(values) == count > 0
-        and all(int(b) == b > a for a, b in zip([0, *values], values, strict=False)),
-        f"durations must be {count or 'some'} rising numbers of frames, from 1 up",
-    )
+    rising = all(int(b) == b > a for a, b in zip([0, *values], values, strict=False))
+    wanted = f"{count or 'some'} rising numbers of frames, from 1 up"
+    require(rising and len(values) == count > 0, f"durations must be {wanted}")
     return [int(value) for value in values]
 
 

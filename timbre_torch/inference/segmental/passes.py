@@ -1,15 +1,18 @@
 """The segmental passes on the fastest twin for the device, and the log-partition's gradient."""
 
-import importlib
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from timbre_torch.inference.hmm.chain import check_lengths
-from timbre_torch.inference.hmm.passes import needs_gradient
 from timbre_torch.inference.logspace import widest
-from timbre_torch.inference.operators import operator
+from timbre_torch.inference.operators import (
+    fastest_twin,
+    needs_gradient,
+    operator,
+    posterior_weight,
+)
 from timbre_torch.inference.segmental import plain
 from timbre_torch.inference.segmental.lattice import Lattice
 from timbre_torch.inference.segmental.plain import Expectations
@@ -19,12 +22,11 @@ __all__: list[str] = []
 
 def twin(device: torch.device) -> Any:
     """The module whose `forward`, `smooth` and `backtrace` are the fastest on `device`."""
-    name = {"cpu": "cpu", "cuda": "gpu"}.get(device.type)
-    return importlib.import_module(f"{__package__}.{name}") if name else plain
+    return fastest_twin(__package__, device)
 
 
 def _forward_shapes(lattice: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
-    like = lattice[4]
+    like = Lattice(*lattice).emissions
     kept = (like.new_empty(like.shape, dtype=widest(like.device)) for _ in range(2))
     return like.new_empty(like.shape[0]), *kept
 
@@ -32,8 +34,7 @@ def _forward_shapes(lattice: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
 def _smooth_shapes(
     lattice: list[Tensor], durations: list[int], entering: Tensor, leaving: Tensor, keep: bool
 ) -> list[Tensor]:
-    wide = [entering.new_empty(like.shape) for like in (entering, *lattice[1:4], leaving)]
-    return [*wide, lattice[0].new_empty(*entering.shape, len(durations) if keep else 0)]
+    return list(plain.no_expectations(Lattice(*lattice), entering, len(durations) if keep else 0))
 
 
 @operator("segmental_forward", fake=_forward_shapes)
@@ -41,8 +42,9 @@ def forward(
     lattice: list[Tensor], durations: list[int], best: bool
 ) -> tuple[Tensor, Tensor, Tensor]:
     """See `plain.forward`."""
-    check_lengths(lattice[6], lattice[4].shape[1])
-    return twin(lattice[0].device).forward(Lattice(*lattice), durations, best)
+    named = Lattice(*lattice)
+    check_lengths(named.lengths, named.emissions.shape[1])
+    return twin(named.lengths.device).forward(named, durations, best)
 
 
 @operator("segmental_smooth", fake=_smooth_shapes)
@@ -53,10 +55,12 @@ def smooth(
     return list(twin(entering.device).smooth(Lattice(*lattice), durations, entering, leaving, keep))
 
 
-@operator(
-    "segmental_backtrace",
-    fake=lambda lattice, *_: tuple(lattice[6].new_empty(lattice[4].shape[:2]) for _ in range(2)),
-)
+def _backtrace_shapes(lattice: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
+    like = Lattice(*lattice).emissions
+    return tuple(like.new_empty(like.shape[:2], dtype=torch.long) for _ in range(2))
+
+
+@operator("segmental_backtrace", fake=_backtrace_shapes)
 def backtrace(
     lattice: list[Tensor], durations: list[int], entering: Tensor, leaving: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -86,15 +90,16 @@ class LogPartition(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         score, entering, leaving, *tensors = context.saved_tensors
-        lattice, keep = Lattice(*tensors), context.needs_input_grad[6]
+        lattice, keep = Lattice(*tensors), context.needs_input_grad[-2]  # of the segments
         if needs_gradient(gradient, *lattice):  # for a second derivative
             found = expectations(lattice, context.durations, keep=keep)
         else:
             found = Expectations(*smooth(tensors, context.durations, entering, leaving, keep))
         frames = plain.frame_posteriors(lattice, found)
-        weight = gradient.where(score > -torch.inf, 0).where(~score.isnan(), torch.nan)
-        parts = [
-            part.to(score.dtype) * weight.view(-1, *[1] * (part.ndim - 1))
-            for part in (found.starts[:, 0], *found[1:4], frames, found.segments)
-        ]
-        return None, *parts[:5], parts[5] if keep else None, None
+        counts = found.starts[:, 0], found.transition, found.duration, found.last, frames
+        weight = posterior_weight(score, gradient)
+
+        def weighted(count: Tensor) -> Tensor:
+            return count.to(score.dtype) * weight.view(-1, *[1] * (count.ndim - 1))
+
+        return None, *map(weighted, counts), weighted(found.segments) if keep else None, None

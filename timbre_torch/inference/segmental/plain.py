@@ -30,6 +30,13 @@ class Expectations(NamedTuple):
     segments: Tensor
 
 
+def no_expectations(lattice: Lattice, entering: Tensor, durations_kept: int) -> Expectations:
+    """Zeros in the shapes and types that `smooth` gives."""
+    likes = entering, lattice.transition, lattice.duration, lattice.last, entering
+    segments = lattice.initial.new_zeros(*entering.shape, durations_kept)
+    return Expectations._make([*(entering.new_zeros(like.shape) for like in likes), segments])
+
+
 def forward(lattice: Lattice, durations: list[int], best: bool) -> tuple[Tensor, Tensor, Tensor]:
     """The log score (batch,) of all segmentations or of the `best`, `entering` and `leaving`."""
     steps, reduce = _Steps(lattice, durations), torch.amax if best else logsumexp
@@ -94,15 +101,13 @@ def path_score(lattice: Lattice, path: Tensor, choices: Tensor) -> Tensor:
     rows = torch.arange(len(path), device=path.device)[:, None]
     time = torch.arange(path.shape[1], device=path.device)
     state, final = path.clamp_min(0), time == lattice.lengths[:, None] - 1
-    onward = (
-        lattice.duration[rows, state, choices] + lattice.transition[rows, state, state.roll(-1, 1)]
-    )
+    moves = lattice.transition[rows, state, state.roll(-1, 1)]
+    onward = lattice.duration[rows, state, choices] + moves
     closing = lattice.last[rows, state, choices].where(final, onward)
     if lattice.segments.shape[3]:
         closing = closing + lattice.segments[rows, time, state, choices]
-    frames = closing.where(choices >= 0, 0) + lattice.emissions[rows, time, state].where(
-        path >= 0, 0
-    )
+    emitted = lattice.emissions[rows, time, state].where(path >= 0, 0)
+    frames = closing.where(choices >= 0, 0) + emitted
     score = frames.sum(1, dtype=widest(path.device)) + lattice.initial[rows[:, 0], state[:, 0]]
     return score.where(path[:, 0] >= 0, -torch.inf).to(frames.dtype)
 
@@ -132,7 +137,7 @@ class _Steps:
         return F.pad(running, (0, self.span - running.shape[2]), value=-torch.inf)
 
     def closed(self, running: Tensor, t: int) -> Tensor:
-        """(batch, states, durations)"""
+        """The scores (batch, states, durations) of the `running` segments if they end at t."""
         final = (self.lattice.lengths == t + 1)[:, None, None]
         scores = running[..., self.ages] + self.lattice.last.where(final, self.lattice.duration)
         if self.lattice.segments.shape[3]:

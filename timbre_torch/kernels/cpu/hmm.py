@@ -11,11 +11,10 @@ import numpy as np
 from numpy import inf, nan
 
 from timbre_torch.kernels.cpu import vector as v
-from timbre_torch.kernels.cpu.jit import helper, lean_kernel
+from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel
 
 __all__: list[str] = []
 
-Array = np.ndarray
 _FLUSH_STEPS = 64  # after which counts move to float64
 
 

@@ -11,12 +11,10 @@ import numpy as np
 from numpy import inf, nan
 
 from timbre_torch.kernels.cpu import vector as v
-from timbre_torch.kernels.cpu.jit import helper, lean_kernel
 from timbre_torch.kernels.cpu.hmm import fold
+from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel
 
 __all__: list[str] = []
-
-Array = np.ndarray
 
 
 class Sources(NamedTuple):
@@ -30,7 +28,7 @@ class Sources(NamedTuple):
     else exp(scores - top). A sparse one has no rows."""
     top: float
     trusted: float
-    """As in `kernels.Moves`."""
+    """As in `hmm.Moves`."""
 
 
 @helper
@@ -73,22 +71,14 @@ def _product(factors: Array, table: Array, out: Array, best: bool) -> None:
         a = b = c = d = e = f = g = h = v.full(out, -inf if best else 0.0)
         for i in range(len(table)):
             x, at = v.load(factors, i * size), i * width + j
-            a, b = (
-                fold(a, x, v.repeated(table, at), best),
-                fold(b, x, v.repeated(table, at + 1), best),
-            )
-            c, d = (
-                fold(c, x, v.repeated(table, at + 2), best),
-                fold(d, x, v.repeated(table, at + 3), best),
-            )
-            e, f = (
-                fold(e, x, v.repeated(table, at + 4), best),
-                fold(f, x, v.repeated(table, at + 5), best),
-            )
-            g, h = (
-                fold(g, x, v.repeated(table, at + 6), best),
-                fold(h, x, v.repeated(table, at + 7), best),
-            )
+            a = fold(a, x, v.repeated(table, at), best)
+            b = fold(b, x, v.repeated(table, at + 1), best)
+            c = fold(c, x, v.repeated(table, at + 2), best)
+            d = fold(d, x, v.repeated(table, at + 3), best)
+            e = fold(e, x, v.repeated(table, at + 4), best)
+            f = fold(f, x, v.repeated(table, at + 5), best)
+            g = fold(g, x, v.repeated(table, at + 6), best)
+            h = fold(h, x, v.repeated(table, at + 7), best)
         for k, sums in enumerate((a, b, c, d, e, f, g, h)):
             v.store(out, (j + k) * size, sums)
 

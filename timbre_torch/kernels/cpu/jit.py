@@ -1,16 +1,20 @@
 """Compiling serial CPU kernels, and running them on torch's number of threads."""
 
 import functools
+import hashlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import torch
 
 __all__: list[str] = []
 
+Array = np.ndarray
 Job = TypeVar("Job")
 Result = TypeVar("Result")
 
@@ -20,9 +24,14 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """Compile `function` at its first call, and keep it on disk if any folder can be written."""
     try:
-        return numba.njit(function, cache=True, **_OPTIONS | options)
-    except RuntimeError:
+        compiled = numba.njit(function, cache=True, **_OPTIONS | options)
+        # Numba stamps its cache with the function's own file only, so a change to a helper in
+        # another file would leave stale code. There is no public way to widen the stamp.
+        index = compiled._cache._cache_file
+        index._source_stamp = index._source_stamp, _sources_digest()
+    except (RuntimeError, AttributeError):
         return numba.njit(function, **_OPTIONS | options)
+    return compiled
 
 
 def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,3 +66,10 @@ def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]
 def _pool(size: int, process: int) -> ThreadPoolExecutor:
     """One pool for each process, because a fork inherits no threads."""
     return ThreadPoolExecutor(size, "timbre_torch")
+
+
+@functools.cache
+def _sources_digest() -> bytes:
+    """A hash of every source file of the CPU kernels."""
+    paths = sorted(Path(__file__).parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).digest()

@@ -23,9 +23,19 @@ def track_partials(
     refinements: int = 2,
     **options: Any,
 ) -> Partials:
-    """Pick the peaks of `waveform` (samples,), link them, and fit them to it `refinements` times.
+    """Find a sound's partials: pick its spectral peaks, link them, and fit them to the waveform.
 
-    `options` go to `spectral_peaks`, and the `tracker` is a default `PartialTracker`.
+    The linking and the fitting run on the CPU, and pass no gradient.
+
+    Args:
+        waveform: One sound (samples,).
+        sample_rate: In Hz.
+        tracker: From `Peaks` to `Partials`; by default a `PartialTracker`.
+        refinements: How many times to fit amplitudes and phases. 0 keeps the measured peaks.
+        **options: For `spectral_peaks`.
+
+    Returns:
+        The `Partials`, on the device of `waveform`.
 
     >>> tone = 0.5 * torch.cos(2 * torch.pi * 440 * torch.arange(8000) / 16000)
     >>> partials = track_partials(tone * torch.hann_window(8000), 16000)
@@ -45,26 +55,19 @@ def track_partials(
 
 def _refine(partials: Partials, waveform: Tensor, sample_rate: int, hop: int, rounds: int) -> None:
     """Change amplitudes and phases in place, the loudest track first. No step raises the error."""
-    from timbre_torch.models.synthesis.kernels import refine
+    from timbre_torch.kernels.cpu.sweeps import Track, refine
 
     _, time, hz, amplitude, phase = partials
     assert phase is not None
     births = partials.births().nonzero()[:, 0].cpu()
     edges = torch.cat([births, births.new_tensor([len(time)])])
-    points = torch.stack([hz, amplitude, phase], 1).cpu().double()
-    points[:, 0] /= sample_rate
-    points[:, 2] /= 2 * torch.pi
-    order = torch.segment_reduce(points[:, 1], "max", offsets=edges).argsort(descending=True)
-    starts = (time.cpu()[births].double() * sample_rate / hop).round() * hop
-    residual = waveform.detach().to("cpu", torch.float32, copy=True).contiguous()
-    refine(
-        residual.numpy(),
-        edges.numpy(),
-        starts.numpy(),
-        float(hop),
-        points.numpy(),
-        order.numpy(),
-        rounds,
-    )
-    amplitude.copy_(points[:, 1])
-    phase.copy_(points[:, 2].sub_(points[:, 2].round()).mul_(2 * torch.pi))
+    points = torch.stack([hz, amplitude, phase]).cpu().double()
+    frequency, level, cycles = points[0].div_(sample_rate), points[1], points[2].div_(2 * torch.pi)
+    order = torch.segment_reduce(level, "max", offsets=edges).argsort(descending=True)
+    spans = edges.unfold(0, 2, 1)[order]
+    starts = (time.cpu()[spans[:, 0]].double() * sample_rate / hop).round() * hop
+    residual = waveform.detach().to("cpu", torch.float32, copy=True).contiguous().numpy()
+    track = Track(frequency.numpy(), level.numpy(), cycles.numpy())
+    refine(residual, track, spans.numpy(), starts.numpy(), float(hop), rounds)
+    amplitude.copy_(level)
+    phase.copy_(cycles.sub_(cycles.round()).mul_(2 * torch.pi))

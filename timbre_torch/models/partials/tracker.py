@@ -10,8 +10,9 @@ from torch import Tensor, nn
 from timbre_torch.errors import require
 from timbre_torch.features.peaks import HOP_SECONDS, Peaks
 from timbre_torch.inference.logspace import widest
+from timbre_torch.kernels.cpu.partials.rules import Rules
 from timbre_torch.models.partials import viterbi
-from timbre_torch.models.partials.criterion import Criterion, Rules
+from timbre_torch.models.partials.criterion import Criterion
 from timbre_torch.models.storage import settings_of
 from timbre_torch.models.synthesis.partials import Partials
 
@@ -28,9 +29,13 @@ class GreedyTracker(nn.Module):
     """The baseline, after McAulay and Quatieri: each peak goes on to the nearest in frequency.
 
     Args:
-        num_frames: The shortest partial.
+        num_frames: The shortest partial, in frames.
         max_slope_hz, max_relative_slope: A partial moves in a second by at most the first, plus the
             second times its frequency. None is the steepest sweep that the peaks' window can show.
+
+    >>> hz = torch.tensor([[400.0], [401], [402]])
+    >>> GreedyTracker(num_frames=3)(Peaks(hz, torch.ones(3, 1))).frequency_hz
+    tensor([400., 401., 402.])
     """
 
     def __init__(
@@ -51,32 +56,36 @@ class GreedyTracker(nn.Module):
 
     @torch.no_grad()
     def forward(self, peaks: Peaks) -> Any:
-        """The `Partials` of one sound's peaks (time, peaks), or a list of them for a batch."""
-        hz, amplitude, phase, hop_seconds, window = peaks
+        """Link peaks into partials. The search runs on the CPU, and passes no gradient.
+
+        Args:
+            peaks: Of one sound (time, peaks), or of a batch (batch, time, peaks). NaN is no peak.
+
+        Returns:
+            The `Partials` on the device of the peaks, or a list of them for a batch.
+        """
+        hz, amplitude, phase, hop_seconds, _ = peaks
         require(
             hz.ndim in (2, 3) and hz.shape == amplitude.shape and 0 < hz.shape[-1] < 1 << 15,
             "frequency_hz and amplitude must both be (time, peaks) or (batch, time, peaks)",
         )
         if hz.ndim == 3:
-            rows = [[x if x is None else x[row] for x in (phase, window)] for row in range(len(hz))]
-            return [
-                self(Peaks(f, a, p, hop_seconds, w))
-                for f, a, (p, w) in zip(hz, amplitude, rows, strict=True)
-            ]
-        from timbre_torch.models.partials.links import chains
+            return [self(_row(peaks, row)) for row in range(len(hz))]
+        from timbre_torch.kernels.cpu.partials.links import chains
 
         grid = _ordered(hz, amplitude, phase)
         links = np.full(hz.shape, -1, np.int16)
         if len(hz) >= self.num_frames:
             links = self._link(grid, peaks)
         points, lengths = map(torch.from_numpy, chains(links, self.num_frames))
-        values = [torch.from_numpy(part).flatten()[points].to(hz) for part in grid]
-        time = (points // hz.shape[1]).to(hz.device, widest(hz.device)).mul_(hop_seconds)
+        chosen = (torch.from_numpy(part).flatten()[points].to(hz) for part in grid)
         track = torch.repeat_interleave(lengths).to(hz.device)
-        return Partials(track, time, values[0], values[1], None if phase is None else values[2])
+        time = (points // hz.shape[1]).to(hz.device, widest(hz.device)).mul_(hop_seconds)
+        partials = Partials(track, time, *chosen)
+        return partials._replace(phase=None) if phase is None else partials
 
     def _link(self, grid: list[np.ndarray], peaks: Peaks) -> np.ndarray:
-        from timbre_torch.models.partials.links import nearest_links
+        from timbre_torch.kernels.cpu.partials.links import nearest_links
 
         return nearest_links(grid[0], *self._steps(peaks))
 
@@ -94,6 +103,10 @@ class PartialTracker(GreedyTracker):
     grow with its square. The search runs on the CPU.
 
     Args:
+        mu: Each of a spurious peak's two scores falls to this as it comes into line with others.
+        sigma_f, sigma_a: How far a partial's frequency (in Hz) and relative amplitude may bend.
+        sigma_fn, sigma_an: The same two scales, within which spurious peaks count as in line.
+        num_frames, max_slope_hz, max_relative_slope: As for `GreedyTracker`.
         max_tracks, max_crossings: In a window, and between two frames. None is no limit.
         gate: Peaks whose slopes differ by more than `gate` times `sigma_f` are not compared.
         beam: How many sets of tracks to keep in a group of peaks. None is the paper's Viterbi over
@@ -133,72 +146,76 @@ class PartialTracker(GreedyTracker):
         self.settings: dict[str, Any] = settings
         require(0 < mu < 1, f"mu must be between 0 and 1, not {mu}")
         for name in (*Criterion._fields[1:], "max_tracks", "gate", "beam"):
-            require(
-                settings[name] is None or settings[name] > 0,
-                f"{name} must be positive, not {settings[name]}",
-            )
+            value = settings[name]
+            require(value is None or value > 0, f"{name} must be positive, not {value}")
         require((max_crossings or 0) >= 0, "max_crossings must not be negative")
         self.mu_logit = nn.Parameter(torch.tensor(mu).logit())
         self.log_sigmas = nn.Parameter(torch.tensor([sigma_f, sigma_a, sigma_fn, sigma_an]).log())
 
     def criterion(self, hop_seconds: float = HOP_SECONDS) -> Criterion:
-        """mu and the four sigmas, as tensors."""
-        return Criterion(
-            self.mu_logit.sigmoid(), *self.log_sigmas.exp() * (hop_seconds / HOP_SECONDS) ** 2
-        )
+        """The parameters of eq. 1.
+
+        Args:
+            hop_seconds: The time between frames, to which the sigmas are scaled.
+
+        Returns:
+            `mu`, `sigma_f`, `sigma_a`, `sigma_fn` and `sigma_an`, as scalars with gradients.
+        """
+        sigmas = self.log_sigmas.exp() * (hop_seconds / HOP_SECONDS) ** 2
+        return Criterion(self.mu_logit.sigmoid(), *sigmas)
 
     def log_odds(
         self, frequency_hz: Tensor, amplitude: Tensor, hop_seconds: float = HOP_SECONDS
     ) -> Tensor:
-        """The odds (...) that chains of peaks (..., frames) are partials and not spurious."""
+        """Score chains of peaks by eq. 1. Training goes through this.
+
+        Args:
+            frequency_hz: (..., frames), with three frames or more.
+            amplitude: (..., frames), linear.
+            hop_seconds: The time between frames.
+
+        Returns:
+            The log odds (...) that each chain is a partial and not spurious.
+        """
         triples = frequency_hz.unfold(-1, 3, 1), amplitude.unfold(-1, 3, 1)
         track, spurious = self.criterion(hop_seconds).log_scores(*triples)
         return (track - spurious).sum(-1)
 
-    def _problem(self, peaks: Peaks) -> tuple[Criterion, Rules]:
-        criterion = Criterion(*(x.item() for x in self.criterion(peaks.hop_seconds)))
+    def _rules(self, peaks: Peaks, sigma_f: float) -> Rules:
         given = self.settings
-        limits = (
-            _NO_LIMIT if given[key] is None else given[key]
-            for key in ("max_tracks", "max_crossings")
-        )
-        bend = (given["gate"] or math.inf) * criterion.sigma_f
-        search = bend, given["normalise"], given["beam"] or 0
-        return criterion, Rules._make([self.num_frames, *limits, *self._steps(peaks), *search])
+        max_tracks = given["max_tracks"] or _NO_LIMIT
+        max_crossings = _NO_LIMIT if given["max_crossings"] is None else given["max_crossings"]
+        max_bend = (given["gate"] or math.inf) * sigma_f
+        limits = self.num_frames, max_tracks, max_crossings, *self._steps(peaks), max_bend
+        return Rules(*limits, normalise=given["normalise"], beam=given["beam"] or 0)
 
     def _votes(self, hz: np.ndarray, amplitude: np.ndarray, peaks: Peaks) -> np.ndarray:
         """(windows, steps, peaks): where each window's tracks lead."""
         from timbre_torch.kernels.cpu.jit import run_jobs
-        from timbre_torch.models.partials.beam import vote
+        from timbre_torch.kernels.cpu.partials.beam import vote
 
-        (criterion, rules), frames = self._problem(peaks), self.num_frames
+        criterion = Criterion(*(x.item() for x in self.criterion(peaks.hop_seconds)))
+        rules, frames = self._rules(peaks, criterion.sigma_f), self.num_frames
         votes = np.full((len(hz) - frames + 1, frames - 1, hz.shape[1]), -1, np.int16)
 
         def search(first: int) -> None:
-            own = (
-                x[first : first + _JOB_FRAMES + frames - 1].astype(float) for x in (hz, amplitude)
-            )
-            vote(*own, criterion, rules, votes[first:])
+            job = slice(first, first + _JOB_FRAMES + frames - 1)
+            wide = hz[job].astype(float), amplitude[job].astype(float)
+            vote(*wide, np.array(criterion), rules, votes[first:])
 
         if rules.beam:
             run_jobs(search, range(0, len(votes), _JOB_FRAMES))
             return votes
-        present = np.isfinite(hz)
-        rows = [
-            [torch.from_numpy(row[mask]).double() for row, mask in zip(x, present, strict=True)]
-            for x in (hz, amplitude)
-        ]
         for first, own in enumerate(votes):
-            window = slice(first, first + frames)
-            for path in viterbi.best_tracks(
-                rows[0][window], rows[1][window], criterion, rules
-            ).numpy():
+            window = np.stack([hz[first : first + frames], amplitude[first : first + frames]])
+            window_hz, window_amplitude = torch.from_numpy(window).double()
+            for path in viterbi.best_tracks(window_hz, window_amplitude, criterion, rules).numpy():
                 own[np.arange(frames - 1), path[:-1]] = path[1:]
         return votes
 
     def _link(self, grid: list[np.ndarray], peaks: Peaks) -> np.ndarray:
-        from timbre_torch.models.partials import crossings
-        from timbre_torch.models.partials.links import compare_windows, reverse
+        from timbre_torch.kernels.cpu.partials import crossings
+        from timbre_torch.kernels.cpu.partials.links import compare_windows, reverse
 
         hop = peaks.hop_seconds
         links = compare_windows(self._votes(grid[0], grid[1], peaks))
@@ -210,12 +227,18 @@ class PartialTracker(GreedyTracker):
         return links
 
 
+def _row(peaks: Peaks, row: int) -> Peaks:
+    """One sound of a batch."""
+    return Peaks._make(field[row] if isinstance(field, Tensor) else field for field in peaks)
+
+
 def _ordered(hz: Tensor, amplitude: Tensor, phase: Tensor | None) -> list[np.ndarray]:
-    """Copies, with each frame's peaks by rising frequency and then NaN."""
+    """Copies of the three, with each frame's peaks by rising frequency and then NaN."""
     hz = hz.where((amplitude > 0) & (hz >= 0) & (hz + amplitude).isfinite(), torch.nan)
     parts = [part.numpy(force=True) for part in (hz, amplitude, hz * 0 if phase is None else phase)]
-    f = parts[0]
-    if ((f[:, 1:] >= f[:, :-1]) | np.isnan(f[:, 1:])).all():
-        return [np.ascontiguousarray(f), *(part.astype(f.dtype, order="C") for part in parts[1:])]
-    order = f.argsort(1)
-    return [np.take_along_axis(part, order, 1).astype(f.dtype, order="C") for part in parts]
+    keys = parts[0]
+    in_order = ((keys[:, 1:] >= keys[:, :-1]) | np.isnan(keys[:, 1:])).all()
+    if not in_order:
+        order = keys.argsort(1)
+        parts = [np.take_along_axis(part, order, 1) for part in parts]
+    return [np.ascontiguousarray(parts[0]), *(x.astype(keys.dtype, order="C") for x in parts[1:])]

@@ -5,45 +5,43 @@ paper's pair of index vectors, less the naming of the tracks.
 """
 
 import itertools
-from collections.abc import Sequence
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.errors import require
+from timbre_torch.features.frames import length_mask
 from timbre_torch.inference import hmm_viterbi
 from timbre_torch.inference.logspace import logsumexp
-from timbre_torch.models.partials.criterion import Criterion, Rules
+from timbre_torch.kernels.cpu.partials.rules import Rules
+from timbre_torch.models.partials.criterion import Criterion
 
 __all__: list[str] = []
 
 _MAX_PEAKS = 5
 
 
-def best_tracks(
-    hz: Sequence[Tensor], amplitude: Sequence[Tensor], criterion: Criterion, rules: Rules
-) -> Tensor:
-    """Peak numbers (tracks, frames) for a window, given each frame's peaks (peaks,).
+def best_tracks(hz: Tensor, amplitude: Tensor, criterion: Criterion, rules: Rules) -> Tensor:
+    """Peak numbers (tracks, frames) for a window's peaks (frames, width), each row ending in NaN.
 
     Viterbi finds the best path for each number of tracks. Normalised transitions cannot compare
     those, for no tracks at all is then certain, so the product of the scores g decides.
     """
+    frequencies = [row[row.isfinite()] for row in hz]
+    amplitudes = [row[: len(own)] for row, own in zip(amplitude, frequencies, strict=True)]
+    most = max(map(len, frequencies))
     require(
-        max(map(len, hz)) <= _MAX_PEAKS,
-        f"the exhaustive search takes at most {_MAX_PEAKS} peaks a frame, not {max(map(len, hz))}",
+        most <= _MAX_PEAKS,
+        f"the exhaustive search takes at most {_MAX_PEAKS} peaks a frame, not {most}",
     )
-    counts = range(min(*map(len, hz), rules.max_tracks) + 1)
-    found = [_viterbi(hz, amplitude, count, criterion, rules) for count in counts]
+    counts = range(min(*map(len, frequencies), rules.max_tracks) + 1)
+    found = [_viterbi(frequencies, amplitudes, count, criterion, rules) for count in counts]
     return max(found, key=lambda result: result[0])[1]
 
 
 def _viterbi(
-    hz: Sequence[Tensor],
-    amplitude: Sequence[Tensor],
-    count: int,
-    criterion: Criterion,
-    rules: Rules,
+    hz: list[Tensor], amplitude: list[Tensor], count: int, criterion: Criterion, rules: Rules
 ) -> tuple[float, Tensor]:
     """The summed log g of the best path with `count` tracks, and its tracks."""
     states = [_states(earlier, later, count, rules) for earlier, later in itertools.pairwise(hz)]
@@ -63,22 +61,16 @@ def _viterbi(
         table = torch.stack([chosen, chosen - logsumexp(log_g, 1)[:, None]])
         tables.append(F.pad(table, (0, size - len(after), 0, size - len(before)), value=-torch.inf))
     log_g, log_alpha = torch.stack(tables, 1)
-    possible = (
-        torch.arange(size, device=device)
-        < torch.tensor([*map(len, states)], device=device)[:, None]
-    )
-    frames = possible.to(log_g).log()[None]
-    path = hmm_viterbi(frames[0, 0], (log_alpha if rules.normalise else log_g)[None], frames).path[
-        0
-    ]
+    sizes = torch.tensor([len(own) for own in states], device=device)
+    frames = length_mask(sizes, size).to(log_g).log()
+    path = hmm_viterbi(frames[0], log_alpha if rules.normalise else log_g, frames).path
     if path[0] < 0:
         return -torch.inf, states[0][:0, 0]
     columns = [states[0][path[0], 0]]
     for own, index in zip(states, path, strict=True):
         columns.append(own[index, 1][torch.searchsorted(own[index, 0], columns[-1])])
-    return log_g[torch.arange(len(tables)), path[:-1], path[1:]].sum().item(), torch.stack(
-        columns, 1
-    )
+    steps = log_g[torch.arange(len(tables), device=device), path[:-1], path[1:]]
+    return steps.sum().item(), torch.stack(columns, 1)
 
 
 def _near(earlier: Tensor, later: Tensor, rules: Rules) -> Tensor:
@@ -98,22 +90,16 @@ def _states(earlier: Tensor, later: Tensor, count: int, rules: Rules) -> Tensor:
 
 
 def _successors(
-    hz: Sequence[Tensor],
-    amplitude: Sequence[Tensor],
-    states: Tensor,
-    criterion: Criterion,
-    rules: Rules,
+    hz: list[Tensor], amplitude: list[Tensor], states: Tensor, criterion: Criterion, rules: Rules
 ) -> tuple[Tensor, Tensor]:
     """Each way (ways, tracks) to go on to the third frame's peaks or to end (-1); and its log g
     from each state (states, ways)."""
-    triples = [
-        torch.stack(torch.meshgrid(*values, indexing="ij"), -1) for values in (hz, amplitude)
-    ]
-    track, spurious = criterion.log_scores(*triples)
-    bend = triples[0].diff(2)[..., 0].abs()
-    allowed = _near(triples[0][..., :2], triples[0][..., 1:], rules).all(-1) & (
-        bend <= rules.max_bend
-    )
+    hz_triples = torch.stack(torch.meshgrid(*hz, indexing="ij"), -1)
+    amplitude_triples = torch.stack(torch.meshgrid(*amplitude, indexing="ij"), -1)
+    track, spurious = criterion.log_scores(hz_triples, amplitude_triples)
+    bend = hz_triples.diff(2)[..., 0].abs()
+    near = _near(hz_triples[..., :2], hz_triples[..., 1:], rules).all(-1)
+    allowed = near & (bend <= rules.max_bend)
     count, size = states.shape[2], len(hz[2])
     ways = [
         way[::-1]
@@ -123,18 +109,15 @@ def _successors(
     onward = torch.tensor(ways, dtype=torch.long, device=states.device)
 
     # A spurious peak is judged with the two earlier spurious peaks that are most in line with it.
-    free = [
-        (
-            states[:, k, :, None]
-            != torch.arange(len(hz[k]), dtype=states.dtype, device=states.device)
-        ).all(1)
-        for k in (0, 1)
-    ]
-    usable = (free[0][:, :, None] & free[1][:, None])[..., None] & allowed
+    earliest, middle = _unused(states[:, 0], len(hz[0])), _unused(states[:, 1], len(hz[1]))
+    usable = (earliest[:, :, None] & middle[:, None])[..., None] & allowed
     options = F.pad(bend.where(usable, torch.inf).flatten(1, 2), (0, 0, 1, 0), value=torch.inf)
     alone = F.pad(spurious.flatten(0, 1), (0, 0, 1, 0)).gather(0, options.argmin(1))
-    unclaimed = (
-        onward[..., None] != torch.arange(size, dtype=onward.dtype, device=onward.device)
-    ).all(1)
     links = F.pad(track.where(allowed, -torch.inf)[states[:, 0], states[:, 1]], (0, 1))
-    return onward, links[:, torch.arange(count), onward].sum(2) + alone @ unclaimed.to(alone).T
+    on_tracks = links[:, torch.arange(count, device=states.device), onward].sum(2)
+    return onward, on_tracks + alone @ _unused(onward, size).to(alone).T
+
+
+def _unused(chosen: Tensor, size: int) -> Tensor:
+    """(rows, size): true for the peaks that are not among a row's `chosen` (rows, tracks)."""
+    return (chosen[..., None] != torch.arange(size, device=chosen.device)).all(1)

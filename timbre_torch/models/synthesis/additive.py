@@ -2,13 +2,15 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
 from timbre_torch.errors import require
+from timbre_torch.features.frames import checked_batch, length_mask
 from timbre_torch.inference.logspace import widest
-from timbre_torch.models.synthesis.partials import Partials
+from timbre_torch.models.synthesis.partials import Partials, joined
 from timbre_torch.models.synthesis.sweeps import Sweeps, add_sweeps
 
 __all__ = ["AdditiveSynthesizer"]
@@ -31,9 +33,13 @@ class AdditiveSynthesizer(nn.Module):
     first point and out after its last, over the time to its next point or 25 ms at most. It is
     silent while it is at or above the Nyquist frequency.
 
+    Args:
+        sample_rate: Of the waveform, in Hz.
+
     >>> track, time = torch.tensor([0, 0]), torch.tensor([0.0, 1.0])
-    >>> AdditiveSynthesizer(sample_rate=8000)(Partials(track, time, 440 + time, 1 - time)).shape
-    torch.Size([8200])
+    >>> note, synthesizer = Partials(track, time, 440 + time, 1 - time), AdditiveSynthesizer()
+    >>> synthesizer(note, 1000).shape, synthesizer([note, note.changed(stretch=2)]).shape
+    (torch.Size([1000]), torch.Size([2, 89302]))
     """
 
     def __init__(self, *, sample_rate: int = 44100) -> None:
@@ -41,29 +47,80 @@ class AdditiveSynthesizer(nn.Module):
         require(sample_rate > 0, f"sample_rate must be positive, not {sample_rate}")
         self.sample_rate = sample_rate
 
-    def forward(self, partials: Partials, num_samples: int | None = None) -> Tensor:
-        """The waveform (num_samples,), by default until the last partial has faded."""
-        partials.check()
+    def forward(
+        self, partials: Partials | Sequence[Partials], num_samples: int | None = None
+    ) -> Tensor:
+        """Synthesise one sound, or a batch of them in one pass.
+
+        Args:
+            partials: One sound's `Partials`, or a list of them, as a tracker gives for a batch.
+            num_samples: The length; by default until the last partial of all has faded.
+
+        Returns:
+            The waveform (num_samples,), or (batch, num_samples) for a list, with the device and
+            type of the amplitudes. Row i is `self(partials[i], num_samples)`.
+        """
+        if isinstance(partials, Partials):
+            return self.forward([partials], num_samples)[0]
+        require(
+            len(partials) and all(isinstance(sound, Partials) for sound in partials),
+            "partials must be a Partials, or a list of at least one",
+        )
+        for sound in partials:
+            sound.check()
         if num_samples is None:
-            last = partials.time_seconds.max().item() if len(partials.track) else 0
-            num_samples = max(1, round((last + MAX_FADE_SECONDS) * self.sample_rate))
-        waveform = partials.amplitude.new_zeros(num_samples)
+            ends = [sound.time_seconds.max().item() for sound in partials if len(sound.track)]
+            seconds = max(ends, default=0) + MAX_FADE_SECONDS
+            num_samples = max(1, round(seconds * self.sample_rate))
+        waveforms = partials[0].amplitude.new_zeros(len(partials), num_samples)
+        # Sounds with phases and sounds without follow different rules, so each kind has a pass.
+        for has_phases in {sound.phase is not None for sound in partials}:
+            rows = [n for n, x in enumerate(partials) if (x.phase is not None) == has_phases]
+            self._add(waveforms, rows, [partials[row] for row in rows])
+        return waveforms
+
+    def residual(
+        self,
+        partials: Partials | Sequence[Partials],
+        waveform: Tensor,
+        lengths: Tensor | None = None,
+    ) -> Tensor:
+        """Subtract the sound of `partials` from the `waveform` that they were found in.
+
+        Args:
+            partials: As for `forward`.
+            waveform: (samples,), or (batch, samples) for a list of `partials`.
+            lengths: (batch,) samples.
+
+        Returns:
+            What is left, shaped like `waveform`, and zero in the padding.
+        """
+        sound = self(partials, waveform.shape[-1])
+        require(
+            waveform.shape == sound.shape,
+            f"these partials need a waveform {tuple(sound.shape)}, not {tuple(waveform.shape)}",
+        )
+        if lengths is None:
+            return waveform - sound
+        valid = length_mask(checked_batch(waveform, lengths)[1], waveform.shape[-1])
+        return (waveform - sound).where(valid.view_as(sound), 0)
+
+    def _add(self, waveforms: Tensor, rows: list[int], sounds: list[Partials]) -> None:
+        """Add each of `sounds` to its one of the `rows` of `waveforms`."""
+        partials, device = joined(sounds), waveforms.device
+        sizes = torch.tensor([len(sound.track) for sound in sounds], device=device)
+        row = torch.tensor(rows, dtype=torch.int32, device=device).repeat_interleave(sizes)
         # Whole tracks at a time, so that memory does not grow with the sound.
         births = partials.births().nonzero()[:, 0]
-        firsts = births[(births // _POINTS_AT_ONCE).diff(prepend=births[:1] * 0 - 1) > 0]
-        for first, stop in itertools.pairwise([*firsts.tolist(), len(partials.track)]):
-            for start, end, sweeps in self._sweeps(partials.select(slice(first, stop))):
-                waveform = add_sweeps(waveform, start, end, sweeps)
-        return waveform
+        chunk = births // _POINTS_AT_ONCE
+        firsts = births[chunk.diff(prepend=chunk.new_tensor([-1])) > 0].tolist()
+        for first, stop in itertools.pairwise([*firsts, len(row)]):
+            self._add_tracks(waveforms, row[first:stop].long(), partials.select(slice(first, stop)))
 
-    def residual(self, partials: Partials, waveform: Tensor) -> Tensor:
-        """What `partials` leave of `waveform` (samples,)."""
-        return waveform - self(partials, len(waveform))
-
-    def _sweeps(self, partials: Partials) -> list[tuple[Tensor, Tensor, Sweeps]]:
-        """The sweep that leaves each point, and the one that leads to each first point."""
-        wide, born = widest(partials.track.device), partials.births()
-        time = partials.time_seconds.to(wide) * self.sample_rate
+    def _add_tracks(self, waveforms: Tensor, row: Tensor, partials: Partials) -> None:
+        """Add the sweep that leaves each point, and the one that fades in to each first point."""
+        wide, born = widest(row.device), partials.births().to(row.device)
+        time = partials.time_seconds.to(row.device, wide) * self.sample_rate
         frequency, amplitude = partials.frequency_hz.to(wide) / self.sample_rate, partials.amplitude
         dies, longest = born.roll(-1), MAX_FADE_SECONDS * self.sample_rate
         span = (time.roll(-1) - time).masked_fill(dies, longest)
@@ -79,16 +136,11 @@ class AdditiveSynthesizer(nn.Module):
             gap = (phase.roll(-1) - phase - advance).masked_fill(dies, 0)
             gap = gap - gap.round()
         slope = (amplitude.roll(-1).masked_fill(dies, 0) - amplitude) / span
-        bends = change / (2 * span) + 3 * gap / span**2, -2 * gap / span**3
-        fade, rate, zero = span[born].clamp_max(longest), frequency[born], gap[born] * 0
-        onset = Sweeps(
-            (phase[born] - rate * fade).frac(), rate, zero, zero, zero, amplitude[born] / fade
-        )
-        return [
-            (
-                time,
-                time.roll(-1).where(~dies, time + span),
-                Sweeps(phase, frequency, *bends, amplitude, slope),
-            ),
-            (time[born] - fade, time[born], onset),
-        ]
+        quadratic, cubic = change / (2 * span) + 3 * gap / span**2, -2 * gap / span**3
+        onward = Sweeps(phase, frequency, quadratic, cubic, amplitude, slope)
+        add_sweeps(waveforms, row, time, time.roll(-1).where(~dies, time + span), onward)
+
+        fade, rate = span[born].clamp_max(longest), frequency[born]
+        origin, zero = (phase[born] - rate * fade).frac(), torch.zeros_like(rate)
+        onset = Sweeps(origin, rate, zero, zero, zero, amplitude[born] / fade)
+        add_sweeps(waveforms, row[born], time[born] - fade, time[born], onset)

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from timbre_torch.errors import require
 from timbre_torch.features.frames import hop_samples, length_mask
+from timbre_torch.inference.hmm.chain import batch_lengths
 from timbre_torch.inference.logspace import widest
 from timbre_torch.models.synthesis.sweeps import Sweeps
 
@@ -13,6 +14,10 @@ __all__ = ["HarmonicSynthesizer"]
 
 class HarmonicSynthesizer(nn.Module):
     """A bank of sinusoids at whole multiples of a pitch, with controls given frame by frame.
+
+    Args:
+        sample_rate: Of the waveform, in Hz.
+        hop_seconds: The time between frames, which is rounded to `hop` samples.
 
     >>> synthesizer = HarmonicSynthesizer(sample_rate=16000)
     >>> synthesizer(torch.full((1, 100), 440.0), torch.full((1, 100, 3), 0.1)).shape
@@ -25,20 +30,27 @@ class HarmonicSynthesizer(nn.Module):
         self.hop = hop_samples(hop_seconds, sample_rate)
 
     def forward(self, f0_hz: Tensor, amplitude: Tensor, lengths: Tensor | None = None) -> Tensor:
-        """`f0_hz` (batch, time) and linear `amplitude` (batch, time, partials) -> (batch, samples).
+        """Synthesise notes.
 
         Controls move linearly from frame to frame, and the last frame fades out over one hop.
         A partial is silent while it is at or above the Nyquist frequency.
+
+        Args:
+            f0_hz: (batch, time).
+            amplitude: (batch, time, partials), linear.
+            lengths: (batch,) frames; by default all.
+
+        Returns:
+            The waveform (batch, time * hop), which is zero in the padding.
         """
         require(
             amplitude.ndim == 3 and f0_hz.shape == amplitude.shape[:2],
             "f0_hz must be (batch, time) and amplitude (batch, time, partials), "
             f"not {tuple(f0_hz.shape)} and {tuple(amplitude.shape)}",
         )
-        if lengths is None:
-            lengths = torch.full(f0_hz.shape[:1], f0_hz.shape[1], device=f0_hz.device)
-        valid = length_mask(lengths, f0_hz.shape[1])
-        continues = length_mask(lengths - 1, f0_hz.shape[1])
+        batch, frames = f0_hz.shape
+        lengths = batch_lengths(lengths, batch, frames, f0_hz.device)
+        valid, continues = length_mask(lengths, frames), length_mask(lengths - 1, frames)
         start = f0_hz.where(valid, 0) / self.sample_rate  # cycles per sample
         change = (start.roll(-1, 1) - start).where(continues, 0)
         amplitude = amplitude.where(valid[..., None], 0)
@@ -50,10 +62,9 @@ class HarmonicSynthesizer(nn.Module):
         origin, slope = advance.cumsum(1) - advance, (target - amplitude) / self.hop
         time = torch.arange(self.hop, device=start.device).to(amplitude)
         waveform = amplitude.new_zeros(*start.shape, self.hop)
-        for index in range(amplitude.shape[2]):
-            k = index + 1
-            phase = (k * origin).frac() - 0.25, k * start, k * change / (2 * self.hop), time[0]
-            waveform = waveform + Sweeps(*phase, amplitude[..., index], slope[..., index]).waves(
-                time
-            )
+        for k in range(1, amplitude.shape[2] + 1):
+            level, rise = amplitude[..., k - 1], slope[..., k - 1]
+            phase = (k * origin).frac() - 0.25  # a sine, so that a note starts without a click
+            sweeps = Sweeps(phase, k * start, k * change / (2 * self.hop), time[0], level, rise)
+            waveform = waveform + sweeps.waves(time)
         return waveform.flatten(1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.inference.hmm.passes import needs_gradient
+from timbre_torch.inference.operators import needs_gradient
 
 __all__: list[str] = []
 
@@ -32,34 +32,30 @@ class Sweeps(NamedTuple):
         return (amplitude + time * slope) * audible * (2 * torch.pi * cycles.frac()).cos()
 
 
-def add_sweeps(waveform: Tensor, start: Tensor, stop: Tensor, sweeps: Sweeps) -> Tensor:
-    """`waveform` (samples,), added to in place: each sweep from `start` up to `stop` (sweeps,)."""
-    if (
-        waveform.is_cpu
-        and waveform.dtype == torch.float32
-        and not needs_gradient(waveform, start, *sweeps)
-    ):
-        from timbre_torch.models.synthesis.kernels import add_all
+def add_sweeps(waveforms: Tensor, row: Tensor, start: Tensor, stop: Tensor, sweeps: Sweeps) -> None:
+    """Add each sweep to its `row` of `waveforms` (batch, samples), from `start` up to `stop`."""
+    kernel_fits = waveforms.is_cpu and waveforms.dtype == torch.float32
+    if kernel_fits and not needs_gradient(waveforms, start, *sweeps):
+        from timbre_torch.kernels.cpu.sweeps import add_all
 
         table = torch.stack([start, stop, *(part.to(start) for part in sweeps)], 1).double()
-        add_all(waveform.numpy(), table.numpy(force=True))
-        return waveform
-    return add_plainly(waveform, start, stop, sweeps)
-
-
-def add_plainly(waveform: Tensor, start: Tensor, stop: Tensor, sweeps: Sweeps) -> Tensor:
-    """`add_sweeps` as tensor code. Sweeps of like length go together."""
-    first, last = (edge.detach().ceil().clamp(0, len(waveform)).long() for edge in (start, stop))
-    octave = (last - first).clamp_min(1).to(waveform).log2().ceil()
+        add_all(waveforms.numpy(), row.numpy(), table.numpy(force=True))
+        return
+    # Not a view of `waveforms`, whose gradient autograd would copy whole for every chunk.
+    samples, added = waveforms.shape[1], waveforms.new_zeros(waveforms.numel())
+    first, last = (edge.detach().ceil().clamp(0, samples).long() for edge in (start, stop))
+    # Sweeps of like length go together, so that little work is spent on padding.
+    octave = (last - first).clamp_min(1).to(waveforms).log2().ceil()
     for size in octave.unique().tolist():
-        rows = (octave == size).nonzero()[:, 0]
-        steps = torch.arange(int((last - first)[rows].max()), device=rows.device)
-        for part in rows.split(max(1, _CHUNK_SAMPLES >> int(size))):
+        alike = (octave == size).nonzero()[:, 0]
+        steps = torch.arange(int((last - first)[alike].max()), device=alike.device)
+        for part in alike.split(max(1, _CHUNK_SAMPLES >> int(size))):
             lead = first[part] - start[part]
             narrow = max(len(steps), lead.max().item()) <= _NARROW_SAMPLES
-            time = (lead.to(waveform) if narrow else lead)[:, None] + steps
-            waves = Sweeps(*(field[part] for field in sweeps)).waves(time).to(waveform)
+            time = (lead.to(waveforms) if narrow else lead)[:, None] + steps
+            waves = Sweeps(*(field[part] for field in sweeps)).waves(time).to(waveforms)
             places = first[part, None] + steps
             waves = waves * (places < last[part, None])
-            waveform.index_add_(0, places.clamp_max(len(waveform) - 1).flatten(), waves.flatten())
-    return waveform
+            places = row[part, None] * samples + places.clamp_max(samples - 1)
+            added.index_add_(0, places.flatten(), waves.flatten())
+    waveforms += added.view_as(waveforms)

@@ -9,11 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from timbre_torch.kernels.cpu.jit import helper, lean_kernel
+from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel
 
 __all__: list[str] = []
 
-Array = np.ndarray
 RESOLVED_BINS = 5.5  # closer peaks disturb each other
 _MIN_FRAMES, _MAX_FRAMES = 5, 48  # of a track that gives its line
 _NEIGHBOURS = 3
@@ -57,9 +56,8 @@ def _exit(
     for place in range(g.hz.shape[1]):
         if abs(g.hz[time, place] - hz) < reach:
             own, rise, error = _line(g, time, place, 1, most)
-            miss = max(
-                abs(own - hz) / reach, abs(rise - slope) / (closing / 2), error / (reach / 6)
-            )
+            in_frequency, in_slope = abs(own - hz) / reach, abs(rise - slope) / (closing / 2)
+            miss = max(in_frequency, in_slope, error / (reach / 6))
             if miss < least:
                 best, least = place, miss
     return best
@@ -124,6 +122,7 @@ def _join(g: Grid, start: int, first: int, stop: int, last: int, hop_seconds: fl
 
 @lean_kernel
 def _cross(g: Grid, time: int, low: int, high: int, near: float, longest: int, hop: float) -> None:
+    """Join the tracks at `low` and `high`, which merge after `time`, to those that leave."""
     frames = _MIN_FRAMES + 3
     for _ in range(2):  # a slow crossing needs a long look at the slopes
         under, rise, error = _line(g, time, low, -1, frames)
@@ -141,10 +140,8 @@ def _cross(g: Grid, time: int, low: int, high: int, near: float, longest: int, h
     if up < 0 or down < 0 or up == down:
         return
     levels = g.amplitude[time, low], g.amplitude[time, high]
-    if not (
-        _alike(levels[0], g.amplitude[stop, up], _STEADY_RATIO)
-        and _alike(levels[1], g.amplitude[stop, down], _STEADY_RATIO)
-    ):
+    low_is_steady = _alike(levels[0], g.amplitude[stop, up], _STEADY_RATIO)
+    if not (low_is_steady and _alike(levels[1], g.amplitude[stop, down], _STEADY_RATIO)):
         return
     for k in range(time + 1, stop):
         if _free_place(g, k, 1) < 0:
@@ -178,10 +175,6 @@ def join_crossings(g: Grid, near: float, longest: int, hop_seconds: float) -> No
         for low in range(g.hz.shape[1]):
             for high in range(low + 1, min(low + 1 + _NEIGHBOURS, g.hz.shape[1])):
                 a, b = g.back[time, low], g.back[time, high]
-                if (
-                    min(a, b) >= 0
-                    and g.hz[time, high] - g.hz[time, low]
-                    < near
-                    <= g.hz[time - 1, b] - g.hz[time - 1, a]
-                ):
+                gap = g.hz[time, high] - g.hz[time, low]
+                if min(a, b) >= 0 and gap < near <= g.hz[time - 1, b] - g.hz[time - 1, a]:
                     _cross(g, time - 1, np.int64(a), np.int64(b), near, longest, hop_seconds)

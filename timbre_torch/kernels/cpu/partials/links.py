@@ -5,11 +5,9 @@ Links are (time, width): the place in the next frame to which a peak leads, or -
 
 import numpy as np
 
-from timbre_torch.kernels.cpu.jit import kernel
+from timbre_torch.kernels.cpu.jit import Array, kernel
 
 __all__: list[str] = []
-
-Array = np.ndarray
 
 
 @kernel
@@ -23,11 +21,13 @@ def compare_windows(votes: Array) -> Array:
     windows, steps, width = votes.shape
     links, taken = np.full((windows + steps, width), -1, np.int16), np.zeros(width, np.bool_)
     for time in range(len(links) - 1):
-        for place in range(width):
-            taken[place] = False
+        taken.fill(False)
         for rank in range(steps):
+            # From the middle step outwards, to each side in turn.
             step = (steps - 1) // 2 + ((rank + 1) // 2 if rank % 2 else -(rank // 2))
-            for place in range(width if 0 <= time - step < windows else 0):
+            if not 0 <= time - step < windows:
+                continue
+            for place in range(width):
                 onward = votes[time - step, step, place]
                 if onward >= 0 and links[time, place] < 0 and not taken[onward]:
                     links[time, place], taken[onward] = onward, True

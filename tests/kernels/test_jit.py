@@ -1,0 +1,36 @@
+"""Numba's cache follows every file of the CPU kernels."""
+
+import importlib
+import shutil
+import sys
+
+from timbre_torch.kernels.cpu import jit
+
+HELPER = "from .jit import helper\n\n@helper\ndef number():\n    return {}\n"
+KERNEL = """
+from .jit import kernel
+from .part import number
+
+@kernel
+def answer():
+    return number()
+"""
+
+
+def test_a_changed_helper_in_another_file_is_compiled_again(tmp_path, monkeypatch):
+    package = tmp_path / "copied"
+    package.mkdir()
+    shutil.copy(jit.__file__, package)
+    (package / "whole.py").write_text(KERNEL)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def answer_and_cache_hits(number):
+        (package / "part.py").write_text(HELPER.format(number))
+        try:
+            answer = importlib.import_module("copied.whole").answer
+            return answer(), sum(answer.stats.cache_hits.values())
+        finally:
+            for name in [name for name in sys.modules if name.split(".")[0] == "copied"]:
+                del sys.modules[name]
+
+    assert [answer_and_cache_hits(number) for number in (1, 1, 22)] == [(1, 0), (1, 1), (22, 0)]

@@ -1,0 +1,1 @@
+"""The search that links spectral peaks into tracks. It has no tensor form."""
