@@ -10,19 +10,25 @@ __all__ = ["bspline_basis"]
 
 
 def bspline_basis(x: Tensor, edges: Tensor, order: int) -> Tensor:
-    """Every B-spline of `order` (degree + 1) on the segments between `edges`, at `x`.
+    """Evaluate every B-spline on a grid, differentiably in `x`.
 
-    (...) -> (..., segments + order - 1). The end knots repeat, so the basis sums to one all over
-    the range; outside it the basis keeps its value at the nearer end. Differentiable in `x`.
+    The end knots repeat, so the basis sums to one all over the range. Outside the range it keeps
+    its value at the nearer end.
+
+    Args:
+        x: (...) places.
+        edges: (segments + 1,) rising knots, in the units of `x`.
+        order: The degree plus one: 2 is linear, and 4 is cubic.
+
+    Returns:
+        The basis (..., segments + order - 1).
 
     >>> bspline_basis(torch.tensor(0.5), torch.tensor([0.0, 1.0]), order=3)
     tensor([0.2500, 0.5000, 0.2500])
     """
     require(order >= 1, f"order must be at least 1, not {order}")
-    require(
-        edges.ndim == 1 and len(edges) >= 2 and (edges.diff() > 0).all(),
-        "edges must be two or more increasing values",
-    )
+    rising = edges.ndim == 1 and len(edges) >= 2 and (edges.diff() > 0).all()
+    require(rising, "edges must be two or more increasing values")
     return dense_basis(x, edges, order)
 
 

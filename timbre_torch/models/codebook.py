@@ -14,6 +14,10 @@ __all__ = ["Codebook"]
 class Codebook(nn.Module):
     """Maps vectors to the numbers of their nearest `codewords` (num_codewords, num_features).
 
+    Args:
+        num_codewords: How many there are. They are zeros until `fit`.
+        num_features: The size of a vector.
+
     >>> points = torch.tensor([[0.0], [1.0], [10.0], [11.0]])
     >>> Codebook(2, 1).fit(points).codewords.flatten().sort().values
     tensor([ 0.5000, 10.5000])
@@ -27,7 +31,14 @@ class Codebook(nn.Module):
         self.register_buffer("codewords", torch.zeros(num_codewords, num_features))
 
     def forward(self, vectors: Tensor) -> Tensor:
-        """(..., num_features) -> (...) numbers."""
+        """Quantise vectors.
+
+        Args:
+            vectors: (..., num_features).
+
+        Returns:
+            The number (...) of the nearest codeword, by Euclidean distance.
+        """
         self._check(vectors)
         centre = self.codewords.mean(0)
         flat = vectors.detach().reshape(-1, len(centre)) - centre
@@ -37,10 +48,19 @@ class Codebook(nn.Module):
     def fit(
         self, vectors: Tensor, *, num_starts: int = 1, max_iterations: int = 100, seed: int = 0
     ) -> Self:
-        """Take the best of `num_starts` runs of k-means on `vectors` (count, num_features).
+        """Set the codewords by k-means, started from k-means++.
 
-        Each starts from k-means++. A codeword that loses all its vectors moves to the worst
-        served one. With fewer distinct vectors than codewords, some codewords repeat.
+        A codeword that loses all its vectors moves to the worst served one. With fewer distinct
+        vectors than codewords, some codewords repeat.
+
+        Args:
+            vectors: (count, num_features).
+            num_starts: How many runs to take the best of.
+            max_iterations: The most steps of a run.
+            seed: For the starts.
+
+        Returns:
+            This codebook.
         """
         self._check(vectors)
         require(vectors.ndim == 2 and len(vectors), "k-means needs vectors (count, num_features)")
@@ -90,6 +110,7 @@ def _spread_out(points: Tensor, count: int, num_starts: int, seed: int) -> Tenso
 
 
 def _centroids(points: Tensor, nearest: Tensor, distance: Tensor, count: int) -> Tensor:
+    """Each cluster's mean (starts, count, features); for an empty one, a worst served point."""
     members = points.new_zeros(*nearest.shape, count).scatter_(2, nearest[..., None], 1)
     sizes = members.sum(1)[..., None]
     worst = distance.topk(min(count, len(points))).indices

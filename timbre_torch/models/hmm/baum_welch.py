@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -16,26 +16,32 @@ __all__ = ["BaumWelch"]
 _ROUNDING = 1e-4  # of the objective of one frame
 
 
-class _Model(Protocol):
-    def statistics(self, *batch: Any, **options: Any) -> Statistics: ...
-    def maximise(self, statistics: Statistics) -> None: ...
-    def log_prior(self) -> Tensor: ...
-
-
 class BaumWelch:
     """EM for a `HiddenMarkovModel` or an `HMMClassifier`, which it changes in place.
 
     `accumulate` every batch, then `update`; repeat until `stopped` holds the reason.
 
+    Args:
+        model: Anything with their `statistics`, `maximise` and `log_prior`.
+        max_iterations: The most updates.
+        tolerance: EM stops once an update gains fewer nats a frame than this.
+
     Attributes:
         objectives: Before each update, the log-likelihood and log prior in nats a frame:
             a number, or one for each class.
         stopped: None, or why to stop.
+
+    >>> from timbre_torch.models import GaussianEmissions, HiddenMarkovModel
+    >>> hmm = HiddenMarkovModel(GaussianEmissions(1, 1))
+    >>> training = BaumWelch(hmm)
+    >>> for batch in torch.tensor([1.0, 2.0, 4.0, 5.0]).view(2, 1, 2, 1):
+    ...     training.accumulate(batch)
+    >>> training.update()
+    >>> round(hmm.emissions.means.item(), 3)
+    3.0
     """
 
-    def __init__(
-        self, model: _Model, *, max_iterations: int = 100, tolerance: float = 1e-4
-    ) -> None:
+    def __init__(self, model: Any, *, max_iterations: int = 100, tolerance: float = 1e-4) -> None:
         require(max_iterations >= 1, f"max_iterations must be at least 1, not {max_iterations}")
         self.model, self.max_iterations, self.tolerance = model, max_iterations, tolerance
         self.objectives: list[Tensor] = []
@@ -43,11 +49,19 @@ class BaumWelch:
         self._sums: Statistics = {}
 
     def accumulate(self, *batch: Any, **options: Any) -> None:
-        """Add the statistics of one batch, given as to the model's `fit`."""
+        """Add the statistics of one batch: the E-step.
+
+        Args:
+            *batch, **options: The arguments of the model's `statistics`.
+        """
         self._add(self.model.statistics(*batch, **options))
 
     def update(self, gather: Callable[[Statistics], Sequence[Statistics]] | None = None) -> None:
-        """Set the model from the statistics, or from those of all processes that `gather` gives."""
+        """Set the model from the statistics, and clear them: the M-step.
+
+        Args:
+            gather: In distributed training, from this process's statistics to those of all.
+        """
         if gather is not None:
             own, self._sums = self._sums, {}
             for statistics in gather(own):
@@ -69,7 +83,14 @@ class BaumWelch:
         self.stopped = self._reason()
 
     def repeat(self, *batch: Any, **options: Any) -> Self:
-        """Accumulate this one batch and update, until there is a reason to stop."""
+        """Accumulate one batch and update, until there is a reason to stop.
+
+        Args:
+            *batch, **options: The arguments of the model's `statistics`.
+
+        Returns:
+            This record.
+        """
         while not self.stopped:
             self.accumulate(*batch, **options)
             self.update()
@@ -85,9 +106,8 @@ class BaumWelch:
             gain = self.objectives[-1] - self.objectives[-2]
             if (gain < -_ROUNDING * (1 + self.objectives[-1].abs())).any():
                 reason = f"the objective fell by {-gain.min():.2g} a frame in iteration {count}"
-                warnings.warn(
-                    f"{reason}: did the data change, or is an update wrong?", stacklevel=3
-                )
+                advice = "did the data change, or is an update wrong?"
+                warnings.warn(f"{reason}: {advice}", stacklevel=3)
                 return reason
             if (gain < self.tolerance).all():
                 return f"converged in {count} iterations, gaining under {self.tolerance:g} a frame"

@@ -17,8 +17,15 @@ __all__ = ["CategoricalEmissions"]
 class CategoricalEmissions(nn.Module):
     """Each state's distribution over symbols, as `logits` (num_states, num_symbols).
 
-    EM adds `smoothing` to every count, so that a symbol unseen in training stays possible.
-    With a `codebook`, observations are vectors, and their symbols are the nearest codewords.
+    Args:
+        num_states, num_symbols: The size of the table.
+        smoothing: What EM adds to every count, so that a symbol unseen in training stays possible.
+        codebook: With one, observations are vectors, and their symbols are the nearest codewords.
+        seed: For the random table that the module starts with.
+
+    >>> coin = CategoricalEmissions(1, 2).set_parameters(probabilities=torch.tensor([0.25, 0.75]))
+    >>> coin(torch.tensor([[1, 0]])).exp().flatten().detach()
+    tensor([0.7500, 0.2500])
     """
 
     frame_wise = True
@@ -39,38 +46,71 @@ class CategoricalEmissions(nn.Module):
         self.logits = nn.Parameter(parameters.random_logits(num_states, num_symbols, seed=seed))
 
     def set_parameters(self, *, probabilities: Tensor) -> Self:
-        """Set the probabilities (num_states, num_symbols)."""
+        """Set the table.
+
+        Args:
+            probabilities: (num_states, num_symbols), each row summing to 1.
+
+        Returns:
+            This module.
+        """
         parameters.set_probabilities("probabilities", self.logits, probabilities)
         return self
 
     def forward(self, observations: Tensor, observed: Tensor | None = None) -> Tensor:
-        """Symbols (batch, time) -> log-likelihoods (batch, time, num_states).
+        """Score each frame under each state.
 
-        A frame is 0 where `observed` (batch, time) is false.
+        Args:
+            observations: Symbols (batch, time), or vectors (batch, time, features) for a codebook.
+            observed: (batch, time), false for a missing frame.
+
+        Returns:
+            Log-likelihoods (batch, time, num_states); 0 for a missing frame.
         """
         symbols, present = self._symbols(observations, observed)
         return self.logits.log_softmax(1).T[symbols].where(present[..., None], 0)
 
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """A symbol, or its codeword, for each of `states` (...)."""
+        """Draw an observation from each of some states.
+
+        Args:
+            states: (...) numbers of states.
+            generator: The source of randomness, on any device.
+
+        Returns:
+            Symbols (...), or their codewords (..., features).
+        """
         symbols = draw(self.logits.detach()[states], generator)
         return symbols if self.codebook is None else self.codebook.codewords[symbols]
 
     def statistics(
         self, observations: Tensor, posteriors: Tensor, observed: Tensor | None = None
     ) -> Statistics:
-        """Expected counts, given `posteriors` (batch, time, num_states)."""
+        """EM's E-step for one batch.
+
+        Args:
+            observations: Symbols (batch, time), or vectors (batch, time, features) for a codebook.
+            posteriors: (batch, time, num_states), 0 in padding.
+            observed: (batch, time), false for a missing frame.
+
+        Returns:
+            The expected counts (num_states, num_symbols), under "symbols".
+        """
         symbols, present = self._symbols(observations, observed)
         weights = (posteriors * present[..., None]).flatten(0, -2)
         counts = weights.new_zeros(self.logits.shape[::-1])
         return {"symbols": counts.index_add_(0, symbols.flatten(), weights).T}
 
     def maximise(self, statistics: Statistics) -> None:
-        """EM's update."""
+        """EM's M-step, which changes the table in place.
+
+        Args:
+            statistics: The sum of what `statistics` gave for each batch.
+        """
         parameters.update_logits(self.logits, statistics["symbols"] + self.smoothing)
 
     def log_prior(self) -> Tensor:
-        """What the smoothing adds to EM's objective."""
+        """The log prior, a scalar in nats, that the smoothing adds to EM's objective."""
         return parameters.pseudo_count_prior(self.logits.log_softmax(1), self.smoothing)
 
     def _symbols(self, observations: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -80,6 +120,7 @@ class CategoricalEmissions(nn.Module):
             observed = torch.ones_like(symbols, dtype=torch.bool)
         elif observed.ndim > symbols.ndim:
             observed = observed.all(-1)
+        observed = observed.to(symbols.device)
         symbols, size = symbols.long().where(observed, 0), self.logits.shape[1]
         require(((symbols >= 0) & (symbols < size)).all(), f"symbols must be from 0 to {size - 1}")
         return symbols, observed

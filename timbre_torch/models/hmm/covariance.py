@@ -18,21 +18,24 @@ _MAX_CANCELLATION = 1000  # of (x - mean)² / variance, multiplied out in float3
 
 
 class Diagonal:
-    """`spread` is (gaussians, features) log variances."""
+    """Independent features, whose `spread` is (gaussians, features) log variances."""
 
     def __init__(self, means: Tensor, spread: Tensor, floor: Tensor) -> None:
         self.means, self.log_variances = means, spread.maximum(floor.log())
 
     @staticmethod
     def spread(covariances: Tensor) -> Tensor:
+        """The unconstrained form of `covariances`."""
         return covariances.log()
 
     @staticmethod
     def floored(covariances: Tensor, floor: Tensor) -> Tensor:
+        """The likeliest covariances that are at least `floor` (features,)."""
         return covariances.maximum(floor)
 
     @staticmethod
     def outer(left: Tensor, right: Tensor) -> Tensor:
+        """The entries of an outer product that this family keeps."""
         return left * right
 
     @staticmethod
@@ -43,12 +46,15 @@ class Diagonal:
         return self.log_variances.exp()
 
     def least_variances(self) -> Tensor:
+        """A floor (features,) that all the present covariances respect."""
         return self.covariances().amin(0)
 
     def colour(self, noise: Tensor, which: Tensor) -> Tensor:
+        """White `noise` (..., features) with the covariance of Gaussian `which` (...)."""
         return noise * (self.log_variances[which] / 2).exp()
 
     def log_density(self, frames: Tensor, observed: Tensor | None) -> Tensor:
+        """The log density (frames, gaussians) of the observed features."""
         x, means = self._centred(frames, observed)
         precision = (-self.log_variances.to(x)).exp()
         constant = -(means.square() * precision + self.log_variances + _LOG_TWO_PI) / 2
@@ -59,6 +65,7 @@ class Diagonal:
     def moments(
         self, frames: Tensor, observed: Tensor | None, shares: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
+        """The zeroth, first and second moments of each Gaussian."""
         x, means = self._centred(frames, observed)
         shares, wide = shares.to(x).T, widest(x.device)
         mass = shares.sum(1, keepdim=True) if observed is None else shares @ observed.to(x)
@@ -77,7 +84,7 @@ class Diagonal:
 
 
 class Full:
-    """`spread` is (gaussians, features, features).
+    """The methods of `Diagonal`, for a `spread` (gaussians, features, features).
 
     Its diagonal holds each feature's log variance given those before it. The part below holds
     the weights that take their influence out. Any such matrix makes a valid covariance.
@@ -86,17 +93,15 @@ class Full:
     def __init__(self, means: Tensor, spread: Tensor, floor: Tensor) -> None:
         self.means, self.log_variances = means, self.diagonal(spread).maximum(floor.log())
         self.identity = torch.eye(means.shape[1], dtype=means.dtype, device=means.device)
-        self.whitening = (spread.tril(-1) + self.identity) * (-self.log_variances / 2).exp()[
-            ..., None
-        ]
+        scale = (-self.log_variances / 2).exp()
+        self.whitening = (spread.tril(-1) + self.identity) * scale[..., None]
 
     @staticmethod
     def spread(covariances: Tensor) -> Tensor:
         root = torch.linalg.cholesky_ex(covariances).L
         scale = Full.diagonal(root)
-        weights = torch.linalg.solve_triangular(
-            root, scale.new_ones(scale.shape).diag_embed(), upper=False
-        )
+        identity = torch.ones_like(scale).diag_embed()
+        weights = torch.linalg.solve_triangular(root, identity, upper=False)
         return (scale[..., None] * weights).tril(-1) + (2 * scale.log()).diag_embed()
 
     @staticmethod

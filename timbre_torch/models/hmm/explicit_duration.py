@@ -1,6 +1,6 @@
 """An HMM whose states each have a distribution of durations."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -18,14 +18,24 @@ class ExplicitDurationHMM(HiddenMarkovModel):
     """A `HiddenMarkovModel` that stays in a state for a drawn number of frames, and then leaves.
 
     The end of a sequence may cut its last stay short. `viterbi` gives a `Segmentation`.
-    `options` are those of the HMM.
+
+    Args:
+        emissions, num_states: As for `HiddenMarkovModel`.
+        max_duration, min_duration: The longest and shortest stay, in frames.
+        **options: The other arguments of `HiddenMarkovModel`.
+
+    >>> from timbre_torch.models import GaussianEmissions
+    >>> emissions = GaussianEmissions(2, 1)
+    >>> hmm = ExplicitDurationHMM(emissions, min_duration=2, max_duration=2)
+    >>> hmm.sample(1, 6)[1].unique_consecutive(return_counts=True)[1]
+    tensor([2, 2, 2])
     """
 
-    _functions: tuple[Any, ...] = (
-        inference.segmental_log_partition,
-        inference.segmental_frame_posteriors,
-        inference.segmental_viterbi,
-    )
+    _programs: ClassVar[dict[str, Any]] = {
+        "likelihood": inference.segmental_log_partition,
+        "posteriors": inference.segmental_frame_posteriors,
+        "viterbi": inference.segmental_viterbi,
+    }
     _counted = "starts", "moves", "stays"
 
     stays: Tensor
@@ -52,24 +62,31 @@ class ExplicitDurationHMM(HiddenMarkovModel):
 
     @property
     def log_duration(self) -> Tensor:
-        """(num_states, max_duration), from one frame up."""
+        """The log probability (num_states, max_duration) of each stay, from one frame up."""
         return normalise(self.duration_logits, self.stays)
 
     def set_parameters(self, *, duration: Tensor | None = None, **others: Tensor | None) -> Self:
-        """Set the probabilities that are given."""
+        """Set the probabilities that are given.
+
+        Args:
+            duration: (num_states, max_duration), each row summing to 1.
+            **others: `initial` and `transition`, as for `HiddenMarkovModel`.
+
+        Returns:
+            This model.
+        """
         parameters.set_probabilities("duration", self.duration_logits, duration)
         return super().set_parameters(**others)
 
     def _tables(self) -> list[tuple[Tensor, Tensor]]:
         return [*super()._tables(), (self.duration_logits, self.stays)]
 
-    def _run(self, task: int, scores: list[Tensor], lengths: Tensor) -> Any:
-        duration = scores[2]
+    def _run(self, program: str, scores: list[Tensor], lengths: Tensor) -> Any:
+        _, _, duration, _ = scores
         longer = torch.ones_like(self.stays).outer(torch.ones_like(self.stays)).triu()
         survival = logsumexp(duration[:, None].where(longer, -torch.inf), 2)
-        return self._functions[task](
-            *scores, lengths, log_final=self.log_final, log_last_duration=survival
-        )
+        ending = {"log_final": self.log_final, "log_last_duration": survival}
+        return self._programs[program](*scores, lengths, **ending)
 
     def _draw_states(self, batch: int, time: int, generator: torch.Generator | None) -> Tensor:
         # As a plain chain over pairs of a state and the frames that it has left.
@@ -80,4 +97,4 @@ class ExplicitDurationHMM(HiddenMarkovModel):
         moves[::span] = (self.log_transition[..., None] + duration).flatten(1)
         initial = (self.log_initial[:, None] + duration).flatten()
         final = self.log_final.repeat_interleave(span)
-        return draw_chain(initial, moves, final, batch, time, generator) // span
+        return draw_chain((initial, moves, final), batch, time, generator) // span

@@ -23,11 +23,21 @@ _START_FRAMES = 10_000
 
 
 class GaussianEmissions(nn.Module):
-    """`num_components` Gaussians for each state.
+    """A Gaussian, or a mixture of Gaussians, for each state.
 
     The parameters are `means` (num_states, num_components, num_features), `spread`, an
-    unconstrained form of the `covariances`, and the components' `weight_logits`. Once trained,
-    no variance is under `variance_floor` times that feature's variance in the data.
+    unconstrained form of the `covariances`, and the components' `weight_logits`.
+
+    Args:
+        num_states, num_features: The number of states, and the size of an observation.
+        num_components: How many Gaussians each state has.
+        covariance: "diagonal" or "full".
+        variance_floor: Once trained, no variance is under this share of its feature's in the data.
+        seed: For the random means that the module starts with.
+
+    >>> normal = GaussianEmissions(1, 1).set_parameters(means=torch.zeros(1))
+    >>> round(normal(torch.zeros(1, 1, 1)).exp().item(), 4)  # 1 / sqrt(2 pi)
+    0.3989
     """
 
     frame_wise = True
@@ -54,13 +64,14 @@ class GaussianEmissions(nn.Module):
         self.variance_floor = variance_floor
         shape = num_states, num_components, num_features
         self.means = nn.Parameter(torch.randn(shape, generator=torch.Generator().manual_seed(seed)))
-        self.spread = nn.Parameter(torch.zeros(shape + shape[2:] * (covariance == "full")))
+        spread_shape = (*shape, num_features) if covariance == "full" else shape
+        self.spread = nn.Parameter(torch.zeros(spread_shape))
         self.weight_logits = nn.Parameter(torch.zeros(shape[:2]))
         self.register_buffer("floor", torch.zeros(num_features))
 
     @property
     def covariances(self) -> Tensor:
-        """(num_states, num_components, num_features), and that again if they are full."""
+        """The covariances (num_states, num_components, num_features[, num_features if full])."""
         return self._family().covariances().view_as(self.spread)
 
     @torch.no_grad()
@@ -71,7 +82,16 @@ class GaussianEmissions(nn.Module):
         covariances: Tensor | None = None,
         weights: Tensor | None = None,
     ) -> Self:
-        """Set those given. With one component, its dimension may be left out."""
+        """Set those that are given. With one component, its dimension may be left out.
+
+        Args:
+            means: (num_states, num_components, num_features).
+            covariances: Shaped like the property, and positive definite.
+            weights: (num_states, num_components), each row summing to 1.
+
+        Returns:
+            This module.
+        """
         if means is not None:
             self.means.copy_(parameters.given("means", means, self.means))
         if covariances is not None:
@@ -84,22 +104,34 @@ class GaussianEmissions(nn.Module):
         return self
 
     def forward(self, observations: Tensor, observed: Tensor | None = None) -> Tensor:
-        """(batch, time, num_features) -> log-likelihoods (batch, time, num_states).
+        """Score each frame under each state.
 
-        Features are marginalised where `observed`, of the same shape or (batch, time), is false.
+        Args:
+            observations: (batch, time, num_features).
+            observed: Of the same shape or (batch, time). Features are marginalised where false.
+
+        Returns:
+            Log densities (batch, time, num_states).
         """
         family = self._family()
-        with torch.autocast(
-            "cpu" if observations.is_meta else observations.device.type, enabled=False
-        ):
+        kind = "cpu" if observations.is_meta else observations.device.type
+        with torch.autocast(kind, enabled=False):
             parts = [self._joint(family, *part) for part in self._chunks(observations, observed)]
         parts = [part[..., 0] if part.shape[2] == 1 else logsumexp(part, 2) for part in parts]
         return torch.cat(parts).view(*observations.shape[:-1], self.num_states)
 
     @torch.no_grad()
     def sample(self, states: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        """A vector (..., num_features) for each of `states` (...)."""
-        family = self._family()
+        """Draw an observation from each of some states.
+
+        Args:
+            states: (...) numbers of states.
+            generator: The source of randomness, on any device.
+
+        Returns:
+            Vectors (..., num_features).
+        """
+        family, states = self._family(), states.to(self.means.device)
         which = states * self.means.shape[1] + draw(self.weight_logits[states], generator)
         means = family.means[which]
         device = means.device if generator is None else generator.device
@@ -110,18 +142,23 @@ class GaussianEmissions(nn.Module):
     def initialise(
         self, frames: Tensor, states: Tensor, observed: Tensor | None = None, *, seed: int = 0
     ) -> None:
-        """Start from `frames` (count, num_features) of known `states` (count,).
+        """Start the parameters from data. k-means finds the components and the unknown states.
 
-        k-means finds the components, and the state of each frame that has -1.
+        Args:
+            frames: (count, num_features).
+            states: (count,), with -1 for the unknown.
+            observed: (count, num_features) or (count,), false for missing values.
+            seed: For k-means.
         """
         self._check(frames, observed)
-        frames = frames.to(self.means)
+        frames, states = frames.to(self.means), states.to(self.means.device)
         if observed is not None:
-            frames = frames.where(observed.view(len(frames), -1), torch.nan)
-            frames = frames.where(observed.view(len(frames), -1), frames.nanmean(0).nan_to_num())
+            observed = observed.view(len(frames), -1).to(frames.device)
+            average = frames.where(observed, torch.nan).nanmean(0).nan_to_num()
+            frames = frames.where(observed, average)
         require(frames.isfinite().all(), "the observations hold NaN or infinite values")
         order = torch.randperm(len(frames), generator=torch.Generator().manual_seed(seed))
-        frames, states = (part[order[:_START_FRAMES].to(part.device)] for part in (frames, states))
+        frames, states = (part[order[:_START_FRAMES]] for part in (frames, states))
         variance, mean = torch.var_mean(frames, 0, correction=0)
         variance = _usable(variance, mean)
         points, size = (frames - mean) / variance.sqrt(), self.means.shape[1]
@@ -129,8 +166,9 @@ class GaussianEmissions(nn.Module):
             clusters = _cluster(points, self.num_states, seed)
             states = states.where(states >= 0, _renumber(clusters, states, self.num_states))
         which = states * size
-        for state in states.unique().tolist() if size > 1 else []:
-            which[states == state] += _cluster(points[states == state], size, seed)
+        if size > 1:
+            for state in states.unique().tolist():
+                which[states == state] += _cluster(points[states == state], size, seed)
 
         family = _FAMILIES[self.covariance]
         pooled = variance.diag_embed() if family is Full else variance
@@ -148,24 +186,36 @@ class GaussianEmissions(nn.Module):
     def statistics(
         self, observations: Tensor, posteriors: Tensor, observed: Tensor | None = None
     ) -> Statistics:
-        """Moments about the means, given `posteriors` (batch, time, num_states)."""
-        family, sums, done = self._family(), [], 0
+        """EM's E-step for one batch.
+
+        Args:
+            observations: (batch, time, num_features).
+            posteriors: (batch, time, num_states), 0 in padding.
+            observed: Of the same shape or (batch, time). Features are marginalised where false.
+
+        Returns:
+            Each Gaussian's expected count, and its moments about its present mean, by name.
+        """
+        family, wide, done = self._family(), widest(self.means.device), 0
+        sums: Statistics = {}
         for frames, mask in self._chunks(observations, observed):
             shares = posteriors.flatten(0, -2)[done : done + len(frames)].to(frames)
             done += len(frames)
             if self.means.shape[1] > 1:
                 shares = shares[..., None] * softmax(self._joint(family, frames, mask), 2)
                 shares = shares.flatten(1).where(shares.flatten(1) > 1e-18, 0)  # no denormals
-            sums.append((shares.sum(0), *family.moments(frames, mask, shares)))
-        names, wide = ("weights", "mass", "first", "second"), widest(self.means.device)
-        return {
-            name: torch.stack(parts).sum(0, dtype=wide)
-            for name, parts in zip(names, zip(*sums, strict=True), strict=True)
-        }
+            parts = shares.sum(0), *family.moments(frames, mask, shares)
+            for name, part in zip(("weights", "mass", "first", "second"), parts, strict=True):
+                sums[name] = part.to(wide) + sums.get(name, 0)
+        return sums
 
     @torch.no_grad()
     def maximise(self, statistics: Statistics) -> None:
-        """EM's update."""
+        """EM's M-step, which changes the parameters in place.
+
+        Args:
+            statistics: The sum of what `statistics` gave for each batch.
+        """
         family = self._family()
         seen = statistics["mass"] > _MIN_MASS
         mass = statistics["mass"].clamp_min(_MIN_MASS)
@@ -218,7 +268,7 @@ class GaussianEmissions(nn.Module):
         size = max(64, (_CHUNK_VALUES if frames.is_cpu else _DEVICE_CHUNK_VALUES) // values)
         if observed is None:
             return ((part, None) for part in frames.split(size))
-        observed = observed.reshape(len(frames), -1).expand_as(frames)
+        observed = observed.reshape(len(frames), -1).to(frames.device).expand_as(frames)
         return zip(frames.where(observed, 0).split(size), observed.split(size), strict=True)
 
 
@@ -235,9 +285,11 @@ def _cluster(points: Tensor, count: int, seed: int) -> Tensor:
 def _renumber(clusters: Tensor, states: Tensor, count: int) -> Tensor:
     """Give each cluster the state that it shares most labelled frames with, each state once."""
     known = states >= 0
+    if not known.any():
+        return clusters
     overlap = (clusters[known] * count + states[known]).bincount(minlength=count**2).view(count, -1)
     numbers = torch.arange(count, device=states.device)
-    for _ in range(count if known.any() else 0):
+    for _ in range(count):
         cluster, state = divmod(int(overlap.argmax()), count)
         numbers[cluster], overlap[cluster], overlap[:, state] = state, -1, -1
     return numbers[clusters]

@@ -1,6 +1,6 @@
 """The hidden Markov model."""
 
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from torch import Tensor, nn
@@ -16,7 +16,6 @@ from timbre_torch.models.hmm.sequences import Sequences, as_sequences, count_sta
 __all__ = ["HiddenMarkovModel"]
 
 Topology = Literal["ergodic", "left-to-right"]
-_LIKELIHOOD, _POSTERIORS, _VITERBI = range(3)
 
 
 class HiddenMarkovModel(nn.Module):
@@ -34,6 +33,7 @@ class HiddenMarkovModel(nn.Module):
         max_skip: How many states a left-to-right move may pass over.
         start_states, end_states: The states in which a sequence may start and end.
         smoothing: What EM adds to the count of each allowed start and move.
+        seed: For the random transitions that the model starts with.
 
     >>> from timbre_torch.models import GaussianEmissions
     >>> steps = torch.tensor([0.0, 0.1, 0.0, 5.0, 5.1]).view(1, 5, 1)
@@ -42,8 +42,12 @@ class HiddenMarkovModel(nn.Module):
     ('converged', tensor([[0, 0, 0, 1, 1]]))
     """
 
-    # The functions of `_scores`, and the names of the scores' expected counts.
-    _functions: tuple[Any, ...] = hmm_log_likelihood, hmm_posteriors, hmm_viterbi
+    # The dynamic programs over `_scores`, and the names of the scores' expected counts.
+    _programs: ClassVar[dict[str, Any]] = {
+        "likelihood": hmm_log_likelihood,
+        "posteriors": hmm_posteriors,
+        "viterbi": hmm_viterbi,
+    }
     _counted: tuple[str, ...] = "starts", "moves"
 
     allowed: Tensor
@@ -78,45 +82,89 @@ class HiddenMarkovModel(nn.Module):
 
     @property
     def log_initial(self) -> Tensor:
-        """(num_states,)"""
+        """The log probability (num_states,) of starting in each state."""
         return normalise(self.initial_logits, self.starts)
 
     @property
     def log_transition(self) -> Tensor:
-        """(num_states, num_states), from row to column."""
+        """The log probability (num_states, num_states) of a move from row to column."""
         return normalise(self.transition_logits, self.allowed)
 
     @property
     def log_final(self) -> Tensor:
-        """(num_states,): 0 where a sequence may end, and -inf elsewhere."""
+        """The end weights (num_states,): 0 where a sequence may end, and -inf elsewhere."""
         return self.ends.to(self.initial_logits).log()
 
     def set_parameters(
         self, *, initial: Tensor | None = None, transition: Tensor | None = None
     ) -> Self:
-        """Set the probabilities that are given. The topology still holds."""
+        """Set the probabilities that are given. The topology still holds.
+
+        Args:
+            initial: (num_states,), summing to 1.
+            transition: (num_states, num_states), each row summing to 1.
+
+        Returns:
+            This model.
+        """
         parameters.set_probabilities("initial", self.initial_logits, initial)
         parameters.set_probabilities("transition", self.transition_logits, transition)
         return self
 
     def forward(self, observations: Tensor, lengths: Tensor | None = None, **known: Any) -> Tensor:
-        """The log-likelihood (batch,), jointly with any known states."""
-        return self._infer(_LIKELIHOOD, as_sequences(observations, lengths, **known))
+        """Score sequences by the forward algorithm.
+
+        Args:
+            observations: (batch, time, ...), as the emissions take them.
+            lengths: (batch,) frames; by default all.
+            **known: `observed` and `states`, as the class describes.
+
+        Returns:
+            The log-likelihood (batch,) in nats, jointly with any known states.
+        """
+        return self._infer("likelihood", as_sequences(observations, lengths, **known))
 
     def posteriors(
         self, observations: Tensor, lengths: Tensor | None = None, **known: Any
     ) -> Tensor:
-        """Each state's probability (batch, time, num_states)."""
-        return self._infer(_POSTERIORS, as_sequences(observations, lengths, **known))
+        """Infer the states by the forward-backward algorithm.
+
+        Args:
+            observations: (batch, time, ...), as the emissions take them.
+            lengths: (batch,) frames; by default all.
+            **known: `observed` and `states`, as the class describes.
+
+        Returns:
+            Each state's probability (batch, time, num_states) given all frames; 0 in padding.
+        """
+        return self._infer("posteriors", as_sequences(observations, lengths, **known))
 
     def viterbi(self, observations: Tensor, lengths: Tensor | None = None, **known: Any) -> Any:
-        """The best `.path` (batch, time), and its log probability `.score` (batch,)."""
-        return self._infer(_VITERBI, as_sequences(observations, lengths, **known))
+        """Find the likeliest states.
+
+        Args:
+            observations: (batch, time, ...), as the emissions take them.
+            lengths: (batch,) frames; by default all.
+            **known: `observed` and `states`, as the class describes.
+
+        Returns:
+            The best `.path` (batch, time), -1 in padding, and its log `.score` (batch,).
+        """
+        return self._infer("viterbi", as_sequences(observations, lengths, **known))
 
     def loss(self, observations: Tensor, lengths: Tensor | None = None, **known: Any) -> Tensor:
-        """For gradient descent: minus the log-likelihood a frame, of the possible sequences."""
+        """The objective for gradient descent.
+
+        Args:
+            observations: (batch, time, ...), as the emissions take them.
+            lengths: (batch,) frames; by default all.
+            **known: `observed` and `states`, as the class describes.
+
+        Returns:
+            Minus the log-likelihood in nats a frame, over the sequences that have a path.
+        """
         batch = as_sequences(observations, lengths, **known)
-        scores = self._infer(_LIKELIHOOD, batch)
+        scores = self._infer("likelihood", batch)
         possible = scores != -torch.inf
         return -scores.where(possible, 0).sum() / (batch.lengths * possible).sum().clamp_min(1)
 
@@ -124,7 +172,16 @@ class HiddenMarkovModel(nn.Module):
     def sample(
         self, batch: int, time: int, *, generator: torch.Generator | None = None
     ) -> tuple[Tensor, Tensor]:
-        """Observations (batch, time, ...) and their states (batch, time)."""
+        """Draw sequences from the model.
+
+        Args:
+            batch: How many sequences.
+            time: How many frames each has.
+            generator: The source of randomness, on any device.
+
+        Returns:
+            Observations (batch, time, ...) and their states (batch, time).
+        """
         parameters.require_counts(batch=batch, time=time)
         require(hasattr(self.emissions, "sample"), "the emissions have no `sample(states)`")
         states = self._draw_states(batch, time, generator)
@@ -141,7 +198,20 @@ class HiddenMarkovModel(nn.Module):
         seed: int = 0,
         **known: Any,
     ) -> BaumWelch:
-        """`initialise`, unless `warm_start`, and run EM on one batch. Returns EM's record."""
+        """Call `initialise`, and train by EM on one batch.
+
+        Args:
+            observations: (batch, time, ...), as the emissions take them.
+            lengths: (batch,) frames; by default all.
+            max_iterations: The most updates.
+            tolerance: EM stops once an update gains fewer nats a frame than this.
+            warm_start: Whether to go on from the present parameters.
+            seed: For k-means, in `initialise`.
+            **known: `observed` and `states`, as the class describes.
+
+        Returns:
+            EM's record: its `objectives`, and why it `stopped`.
+        """
         training = BaumWelch(self, max_iterations=max_iterations, tolerance=tolerance)
         if not warm_start:
             self.initialise(observations, lengths, seed=seed, **known)
@@ -151,7 +221,14 @@ class HiddenMarkovModel(nn.Module):
     def initialise(
         self, observations: Tensor, lengths: Tensor | None = None, *, seed: int = 0, **known: Any
     ) -> None:
-        """Start the emissions from data: equal runs of frames if left-to-right, else k-means."""
+        """Start the emissions from data: equal runs of frames if left-to-right, else k-means.
+
+        Args:
+            observations: (batch, time, ...), as the emissions take them.
+            lengths: (batch,) frames; by default all.
+            seed: For k-means.
+            **known: `observed` and `states`, as the class describes.
+        """
         batch = as_sequences(observations, lengths, **known)
         if not hasattr(self.emissions, "initialise"):
             return
@@ -169,7 +246,16 @@ class HiddenMarkovModel(nn.Module):
     def statistics(
         self, observations: Tensor, lengths: Tensor | None = None, **known: Any
     ) -> Statistics:
-        """EM's expected counts and moments for one batch."""
+        """EM's E-step for one batch.
+
+        Args:
+            observations: (batch, time, ...), as the emissions take them.
+            lengths: (batch,) frames; by default all.
+            **known: `observed` and `states`, as the class describes.
+
+        Returns:
+            Expected counts and moments by name. Those of several batches add up.
+        """
         batch = as_sequences(observations, lengths, **known)
         with torch.no_grad():
             scores = self._scores(batch)
@@ -177,7 +263,7 @@ class HiddenMarkovModel(nn.Module):
         with torch.inference_mode(False), torch.enable_grad():
             scores = [x.clone() if x.is_inference() else x.detach() for x in scores]
             scores = [x.requires_grad_() for x in scores]
-            total = self._run(_LIKELIHOOD, scores, batch.lengths.clone())
+            total = self._run("likelihood", scores, batch.lengths.clone())
             *counts, posteriors = torch.autograd.grad(total, scores, torch.ones_like(total))
         possible = total != -torch.inf
         result = {
@@ -194,7 +280,11 @@ class HiddenMarkovModel(nn.Module):
         return result
 
     def maximise(self, statistics: Statistics) -> None:
-        """EM's update, from the summed `statistics`."""
+        """EM's M-step, which changes the parameters in place.
+
+        Args:
+            statistics: The sum of what `statistics` gave for each batch.
+        """
         for name, (logits, allowed) in zip(self._counted, self._tables(), strict=True):
             counts = statistics[name] + self.smoothing
             total = (counts * allowed).sum(-1, keepdim=True)
@@ -204,7 +294,7 @@ class HiddenMarkovModel(nn.Module):
             self.emissions.maximise(parameters.part(statistics, "emissions."))
 
     def log_prior(self) -> Tensor:
-        """What the smoothing adds to EM's objective."""
+        """The log prior, a scalar in nats, that the smoothing adds to EM's objective."""
         chain = torch.cat([normalise(*table).flatten() for table in self._tables()])
         prior = parameters.pseudo_count_prior(chain, self.smoothing)
         return prior + self.emissions.log_prior() if hasattr(self.emissions, "log_prior") else prior
@@ -212,7 +302,16 @@ class HiddenMarkovModel(nn.Module):
     def log_emissions(
         self, observations: Tensor, lengths: Tensor | None = None, **known: Any
     ) -> Tensor:
-        """(batch, time, num_states), for the functions of `timbre_torch.inference`."""
+        """Score each frame under each state, for the functions of `timbre_torch.inference`.
+
+        Args:
+            observations: (batch, time, ...), as the emissions take them.
+            lengths: (batch,) frames; by default all.
+            **known: `observed` and `states`, as the class describes.
+
+        Returns:
+            Log-likelihoods (batch, time, num_states); -inf for all but a known state.
+        """
         return as_sequences(observations, lengths, **known).scores(self.emissions, self.num_states)
 
     def _tables(self) -> list[tuple[Tensor, Tensor]]:
@@ -223,16 +322,15 @@ class HiddenMarkovModel(nn.Module):
         tables = [normalise(*table) for table in self._tables()]
         return [*tables, batch.scores(self.emissions, self.num_states)]
 
-    def _run(self, task: int, scores: list[Tensor], lengths: Tensor) -> Any:
-        return self._functions[task](*scores, lengths, log_final=self.log_final)
+    def _run(self, program: str, scores: list[Tensor], lengths: Tensor) -> Any:
+        return self._programs[program](*scores, lengths, log_final=self.log_final)
 
-    def _infer(self, task: int, batch: Sequences) -> Any:
-        return self._run(task, self._scores(batch), batch.lengths)
+    def _infer(self, program: str, batch: Sequences) -> Any:
+        return self._run(program, self._scores(batch), batch.lengths)
 
     def _draw_states(self, batch: int, time: int, generator: torch.Generator | None) -> Tensor:
-        return draw_chain(
-            self.log_initial, self.log_transition, self.log_final, batch, time, generator
-        )
+        scores = self.log_initial, self.log_transition, self.log_final
+        return draw_chain(scores, batch, time, generator)
 
     def _emissions_learn(self) -> bool:
         learn = any(parameter.requires_grad for parameter in self.emissions.parameters())
@@ -245,14 +343,10 @@ class HiddenMarkovModel(nn.Module):
 
 
 def draw_chain(
-    initial: Tensor,
-    moves: Tensor,
-    final: Tensor,
-    batch: int,
-    time: int,
-    generator: torch.Generator | None,
+    chain: tuple[Tensor, Tensor, Tensor], batch: int, time: int, generator: torch.Generator | None
 ) -> Tensor:
-    """Paths (batch, time) of a Markov chain with these log scores."""
+    """Paths (batch, time) of a Markov chain with these initial, transition and final scores."""
+    initial, moves, final = chain
     onward = [final]
     for _ in range(time - 1):  # the chance of going on to a proper end
         onward.append(logsumexp(moves + onward[-1], 1))

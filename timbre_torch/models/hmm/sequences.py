@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from timbre_torch.errors import require
 from timbre_torch.features.frames import length_mask
-from timbre_torch.inference.hmm.chain import as_lengths, check_lengths
+from timbre_torch.inference.hmm.chain import batch_lengths, check_lengths
 
 __all__: list[str] = []
 
@@ -21,7 +21,7 @@ class Sequences(NamedTuple):
     states: Tensor | None
 
     def valid(self) -> Tensor:
-        """(batch, time): false in padding."""
+        """Which frames (batch, time) are not padding."""
         return length_mask(self.lengths, self.observations.shape[1])
 
     def mask(self) -> tuple[Tensor, ...]:
@@ -30,8 +30,9 @@ class Sequences(NamedTuple):
 
     def packing(self, emissions: nn.Module) -> Tensor | None:
         """`valid`, if it pays to hand `emissions` only those frames."""
-        free = self.lengths.is_cpu and not torch.compiler.is_compiling()  # to look at lengths
-        if not (free and getattr(emissions, "frame_wise", False)):
+        # Elsewhere, reading them would wait for the device or break a compiled graph.
+        can_read_lengths = self.lengths.is_cpu and not torch.compiler.is_compiling()
+        if not (can_read_lengths and getattr(emissions, "frame_wise", False)):
             return None
         valid = self.valid()
         return valid if valid.sum() < 0.75 * valid.numel() else None
@@ -40,6 +41,12 @@ class Sequences(NamedTuple):
         """The `valid` frames as one sequence."""
         observed = None if self.observed is None else self.observed[valid][None]
         return Sequences(self.observations[valid][None], self.lengths.sum()[None], observed, None)
+
+    def select(self, rows: Tensor) -> "Sequences":
+        """Some of the sequences, cut to the longest of them."""
+        own = rows, slice(int(self.lengths[rows].max()))
+        observed, states = (x if x is None else x[own] for x in (self.observed, self.states))
+        return Sequences(self.observations[own], self.lengths[rows], observed, states)
 
     def scores(self, emissions: nn.Module, num_states: int) -> Tensor:
         """Log-likelihoods (batch, time, num_states); -inf for all but a known state."""
@@ -70,19 +77,18 @@ def as_sequences(
         isinstance(observations, Tensor) and observations.ndim >= 2 and observations.shape[1],
         "observations must be a tensor (batch, time, ...) with at least one frame",
     )
-    size, time = observations.shape[:2]
-    require(
-        observed is None or (observed.dtype == torch.bool and observed.shape[:2] == (size, time)),
-        f"observed must be booleans ({size}, {time}, ...)",
-    )
-    require(
-        states is None or (states.shape == (size, time) and not states.is_floating_point()),
-        f"states must be integers ({size}, {time})",
-    )
-    counts = as_lengths(lengths, time, observations.device)
+    (size, time), device = observations.shape[:2], observations.device
+    if observed is not None:
+        fits = observed.dtype == torch.bool and observed.shape[:2] == (size, time)
+        require(fits, f"observed must be booleans ({size}, {time}, ...)")
+        observed = observed.to(device)
+    if states is not None:
+        fits = states.shape == (size, time) and not states.is_floating_point()
+        require(fits, f"states must be integers ({size}, {time})")
+        states = states.to(device)
+    counts = batch_lengths(lengths, size, time, device)
     if lengths is None:
-        return Sequences(observations, counts.expand(size), observed, states)
-    require(counts.shape == (size,), f"lengths must be ({size},), not {tuple(counts.shape)}")
+        return Sequences(observations, counts, observed, states)
     if counts.is_cpu and not torch.compiler.is_compiling():  # else inference does, a little later
         check_lengths(counts, time)
     valid = length_mask(counts, time)

@@ -22,9 +22,20 @@ __all__ = ["TimbreClassifier"]
 
 
 class TimbreClassifier(HMMClassifier):
-    """What `model=hmm` trains: an HMM for each of `instruments`, over standardised features.
+    """What `model=hmm` trains: an HMM for each instrument, over standardised features.
 
-    `emissions` are Gaussian, or discrete over one "codebook" or over "codebooks" for each class.
+    Args:
+        instruments: The names of the classes.
+        features: The analysis: "mel", or the "paper"'s.
+        emissions: "gaussian", or discrete over one "codebook" or over "codebooks" for each class.
+        num_states, topology, max_skip: As for `HiddenMarkovModel`.
+        num_components, covariance, variance_floor: As for `GaussianEmissions`.
+        num_codewords: The size of a codebook.
+        seed: For the random tables that the models start with.
+
+    >>> note = torch.sin(torch.arange(4000) / 5)
+    >>> TimbreClassifier(["flute", "oboe"]).classify(note, 16000).shape
+    torch.Size([1, 2])
     """
 
     feature_mean: Tensor
@@ -68,16 +79,41 @@ class TimbreClassifier(HMMClassifier):
         self.register_buffer("feature_scale", torch.ones(size))
 
     def analyse(self, waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Frames:
-        """The features and their lengths, for notes (batch, samples) without leading silence."""
+        """Compute the features that `forward` takes.
+
+        Args:
+            waveform: Notes (batch, samples), or one (samples,), without leading silence.
+            sample_rate: In Hz.
+            lengths: (batch,) samples; by default all.
+
+        Returns:
+            The features (batch, time, num_features), and their lengths (batch,) in frames.
+        """
         batch, lengths = resampled_batch(waveform, sample_rate, lengths, FRONT_END_RATE)
         return FRONT_ENDS[self.features].analyse(batch, FRONT_END_RATE, lengths)
 
     def classify(self, waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Tensor:
-        """The log probabilities (batch, instruments) of notes, given as to `analyse`."""
+        """Name the instrument of each note.
+
+        Args:
+            waveform: Notes (batch, samples), or one (samples,), without leading silence.
+            sample_rate: In Hz.
+            lengths: (batch,) samples; by default all.
+
+        Returns:
+            Log probabilities (batch, instruments).
+        """
         return self(*self.analyse(waveform, sample_rate, lengths))
 
     def standardise(self, features: Tensor) -> Tensor:
-        """Features (..., num_features) as the HMMs and codebooks see them."""
+        """Shift and scale features as the HMMs and codebooks see them.
+
+        Args:
+            features: (..., num_features), from `analyse`.
+
+        Returns:
+            The same shape, with the training notes' mean and spread taken out.
+        """
         size = len(self.feature_mean)
         require(features.shape[-1] == size, f"the model takes {size} features, from `analyse`")
         return (features - self.feature_mean) / self.feature_scale
