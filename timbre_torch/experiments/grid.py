@@ -61,12 +61,8 @@ class CrossValidation(Experiment):
                 if len(set(folds)) < 2:
                     continue
                 for segments, octaves in shapes:
-                    model = rebuilt(
-                        task.model,
-                        instruments=[name],
-                        level_segments=segments,
-                        filter_octaves=octaves,
-                    ).to(task.model.source_db)
+                    shape = {"level_segments": segments, "filter_octaves": octaves}
+                    model = rebuilt(like, instruments=[name], **shape).to(like.source_db)
                     rows.append(_held_out_errors(model, own, folds, task.smoothness))
                     bar.update()
                 errors[name] = torch.stack(rows)

@@ -141,7 +141,7 @@ class ISMTask(Task):
         checkpoint["state_dict"] = {}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        fitted = checkpoint["fitted"]
+        fitted, checkpoint["optimizer_states"] = checkpoint["fitted"], []
         self.fitted = {name: InterpolatingStateModel(**fitted[name]) for name in sorted(fitted)}
         self.model = InterpolatingStateBank.of(self.fitted)
 

@@ -197,12 +197,7 @@ class SourceFilterTask(Task):
         learning = None
         if len(self.optimum):
             learning = report.Learning(*torch.stack(self.history).unbind(1), self.optimum)
-        return report.outcome(
-            self.model,
-            self.results,
-            learning,
-            lambda notes: placed(self.collate(notes), self.model),
-        )
+        return report.outcome(self.model, self.results, learning, batches)
 
     @torch.no_grad()
     def _start(self, notes: Statistics) -> None:
