@@ -84,7 +84,7 @@ def with_gradient(call, batch, lengths):
 
 def sounds():
     options = {"rate": RATE, "noise": 0.01}
-    return [tone(hz, [0.3, 0.2, 0.1], seconds=s, **options) for hz, s in ((220, 0.15), (330, 0.1))]
+    return [tone(hz, [0.3, 0.2, 0.1], seconds=s, **options) for hz, s in ((220, 0.06), (330, 0.04))]
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -102,7 +102,7 @@ def test_sound_stays_on_its_device_with_lengths_and_hints_on_the_cpu(name):
 
 
 def test_what_works_on_the_cpu_takes_sound_from_a_device(tmp_path):
-    sound = torch.cat([torch.zeros(500), *sounds()])
+    sound = torch.cat([torch.zeros(500), tone(220, [0.3], rate=RATE, seconds=0.25)])
     with fake_device() as device:
         moved = sound.to(device)
         audio.write(tmp_path / "a.wav", moved, RATE)

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import timbre_torch
 from tests.signals import padded, tone
 from timbre_torch import features
+from timbre_torch.features.timbre import attack_cepstra
 
 RATE = 16000
 STORED = Path(__file__).parents[1] / "stored" / "1"
@@ -56,6 +57,7 @@ FEATURES = {
         features.spectral_peaks(x, RATE, n, max_peaks=8), "frequency_hz", "amplitude", "phase"
     ),
     "mel_levels": lambda x, n: {"": features.mel_levels(x, RATE, n).values},
+    "attack_cepstra": lambda x, n: {"": attack_cepstra(x, RATE, n).values},
     "loudness": lambda x, n: {"": features.loudness(x, RATE, n)},
     "contours": curves,
     "note_profile": lambda x, n: fields(
@@ -117,19 +119,12 @@ def test_no_step_of_backward_meets_nan(name):
 
 
 @pytest.mark.parametrize("name", FEATURES)
-def test_asking_for_gradients_changes_no_value(name):
+def test_neither_gradients_nor_autocast_change_a_value(name):
     batch, lengths = padded([note(220, 0.3), torch.zeros(2000)])
     plain = FEATURES[name](batch, lengths)
     assert not any(values.requires_grad for values in plain.values())
-    assert_close(FEATURES[name](batch.requires_grad_(), lengths), plain, equal_nan=True)
-
-
-@pytest.mark.parametrize("name", FEATURES)
-def test_autocast_changes_no_value(name):
-    batch, lengths = padded([note(220, 0.3), note(330, 0.2)])
     with torch.autocast("cpu"):
-        mixed = FEATURES[name](batch, lengths)
-    assert_close(mixed, FEATURES[name](batch, lengths), equal_nan=True)
+        assert_close(FEATURES[name](batch.requires_grad_(), lengths), plain, equal_nan=True)
 
 
 def test_the_half_precision_output_of_a_network_is_analysed_in_float32():

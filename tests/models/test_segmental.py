@@ -6,7 +6,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.signals import padded, tone
-from timbre_torch import audio
+from timbre_torch import InputError, audio
 from timbre_torch.models import (
     ExplicitDurationHMM,
     GaussianEmissions,
@@ -120,3 +120,10 @@ def test_real_swells(corpora):
     assert {tuple(describe(*audio.read(p)).loudness_outline) for p in paths} == {
         ("rising", "falling")
     }
+
+
+def test_describe_refuses_a_batch_and_an_unknown_curve():
+    with pytest.raises(InputError, match=r"must be \(samples,\), not \(2, 800\)"):
+        describe(torch.ones(2, 800), 16000)
+    with pytest.raises(InputError, match="pitch or loudness, not 'level'"):
+        describe(torch.ones(800), 16000).sentence("level")

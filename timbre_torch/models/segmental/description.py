@@ -9,6 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from timbre_torch.errors import require
 from timbre_torch.features.curves import FRAME_RATE, angles, contours, smoothed
 from timbre_torch.features.frames import as_batch
 from timbre_torch.models.segmental.model import SegmentalModel
@@ -83,6 +84,7 @@ class Description(NamedTuple):
         >>> describe(torch.sin(torch.arange(8000) / 10), 16000).sentence("pitch")
         'The pitch is flat.'
         """
+        require(curve in ("pitch", "loudness"), f"curve must be pitch or loudness, not {curve!r}")
         outline = self.pitch_outline if curve == "pitch" else self.loudness_outline
         if not outline:
             return f"The sound has no {curve} that lasts long enough to describe."
@@ -109,6 +111,7 @@ def describe(waveform: Tensor, sample_rate: int) -> Description:
     ['rising']
     """
     waveform = as_batch(waveform, None)[0].squeeze(0)
+    require(waveform.ndim == 1, f"waveform must be (samples,), not {tuple(waveform.shape)}")
     waveform = waveform - waveform.mean()
     cents, sones, _ = contours(waveform / waveform.abs().max().clamp_min(1e-6), sample_rate)
     pitch = list(_movements(cents, _PITCH, float))
