@@ -16,6 +16,7 @@ mode: online  # or offline, solve
 optimizer: preconditioned  # or sgd, the paper's plain step
 start: informed  # or random
 smoothness: 0.3
+batch_size: null  # of each instrument in an online step: an eighth of the notes, or 1 for sgd
 learning_rate: null  # the optimiser's own: 0.25, or 0.5 for sgd
 momentum: null  # 0.8, or 0 for sgd
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from timbre_torch.cli.overrides import launch
+from timbre_torch.cli.overrides import launch, launcher
 from timbre_torch.cli.schemas import RunOptions, checked
 from timbre_torch.errors import require
 
@@ -26,10 +26,7 @@ def _evaluate(config: dict[str, Any]) -> None:
         not config["output_dir"] or output.resolve() != run.resolve(),
         "output_dir is the run itself. Choose another folder",
     )
-    # Imported here, so that --help and a mistyped option do not wait for torch and Lightning.
-    from timbre_torch.runs import launcher
-
-    launcher.launch(_work, config, run / "evaluations")
+    launcher().launch(_work, config, run / "evaluations")
 
 
 def _work(config: dict[str, Any], folder: "RunFolder") -> None:

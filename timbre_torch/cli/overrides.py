@@ -1,6 +1,8 @@
 """Composing a configuration from the command line with Hydra."""
 
 import contextlib
+import gc
+import importlib
 import os
 import re
 import sys
@@ -58,6 +60,18 @@ def launch(name: str, arguments: list[str], job: Callable[[dict[str, Any]], Any]
             raise _explain(error, name, arguments) from error
     if faults:
         raise faults[0]
+
+
+def launcher() -> Any:
+    """`runs.launcher`, imported late so that --help and a mistyped option do not wait for it."""
+    name = "timbre_torch.runs.launcher"
+    if name not in sys.modules:
+        # Torch and Lightning make a million lasting objects, which are not worth scanning.
+        gc.disable()
+        importlib.import_module(name)
+        gc.freeze()
+        gc.enable()
+    return sys.modules[name]
 
 
 def _one_of_a_sweep(job: Callable[[dict[str, Any]], Any], config: Any, number: int) -> Any:

@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from timbre_torch.cli.overrides import launch
+from timbre_torch.cli.overrides import launch, launcher
 from timbre_torch.cli.schemas import RunOptions
 from timbre_torch.errors import require_choice
 
@@ -21,10 +21,7 @@ def run(arguments: list[str]) -> None:
 
 def _train(config: dict[str, Any]) -> float:
     """Returns the `optimized_metric`, for a sweeper. It is NaN if there are no validation notes."""
-    # Imported here, so that --help and a mistyped option do not wait for torch and Lightning.
-    from timbre_torch.runs import launcher
-
-    metrics = launcher.launch(_work, config, Path("runs", str(config["model"].get("name", ""))))
+    metrics = launcher().launch(_work, config, Path("runs", str(config["model"].get("name", ""))))
     if (name := config["optimized_metric"]) != RunOptions.optimized_metric:
         require_choice("optimized_metric", name, metrics)
     return metrics.get(name, math.nan)

@@ -20,40 +20,48 @@ Features = dict[str, Tensor]
 
 # Raise this with any change to the numbers that reading, trimming or a feature gives.
 _ANALYSIS_VERSION = 1
+_KEPT_BYTES = 128 << 20
 
 
 class FeatureCache:
-    """One file for each analysis. Entries that cannot be written are kept in memory."""
+    """One file for each analysis. The first entries to be read, and any that cannot be written,
+    are kept in memory, so callers must not change them.
+    """
 
     def __init__(self, folder: PathLike | None = None) -> None:
         home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
         self.folder = Path(folder or Path(home, "timbre_torch", "features")).expanduser()
-        self._unwritten: dict[str, Features] = {}
+        self._kept: dict[str, Features] = {}
+        self._kept_bytes, self._warned = 0, False
 
     @staticmethod
     def key(digest: str, settings: object) -> str:
         """The name of an entry, from the file's digest and the `repr` of the settings."""
-        return hashlib.sha256(f"{_ANALYSIS_VERSION} {digest} {settings!r}".encode()).hexdigest()[
-            :32
-        ]
+        analysis = f"{_ANALYSIS_VERSION} {digest} {settings!r}"
+        return hashlib.sha256(analysis.encode()).hexdigest()[:32]
 
     def get(self, key: str) -> Features | None:
         """The entry, or None if it is missing or damaged."""
-        if key in self._unwritten:
-            return self._unwritten[key]
+        if key in self._kept:
+            return self._kept[key]
         try:
-            return read_tensors(self._path(key), version=_ANALYSIS_VERSION)[0]
+            features, _ = read_tensors(self._path(key), version=_ANALYSIS_VERSION)
         except InputError:
             return None
+        if self._kept_bytes < _KEPT_BYTES:
+            self._kept[key] = features
+            self._kept_bytes += sum(values.nbytes for values in features.values())
+        return features
 
     def put(self, key: str, features: Features) -> None:
         """Store an entry atomically, so that runs can share a cache."""
         try:
             write_tensors(self._path(key), features, {}, version=_ANALYSIS_VERSION)
         except InputError as error:
-            if not self._unwritten:
+            if not self._warned:
                 warn(f"{error}. Features stay in memory; data.cache_dir can name another folder")
-            self._unwritten[key] = {name: value.cpu().clone() for name, value in features.items()}
+            self._warned = True
+            self._kept[key] = {name: value.cpu().clone() for name, value in features.items()}
 
     def writable_folder(self) -> Path:
         """The cache's folder or, if that cannot be written, one that lasts for this process."""

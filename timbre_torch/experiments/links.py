@@ -50,7 +50,7 @@ class Links(Experiment):
             voices, chirps = scenes.voices(seed), scenes.crossing_chirps(seed)
             crowded.append((voices, scenes.cluttered_peaks(voices, seed)))
             crossed.append((chirps, chirps.peaks()))
-        figures, metrics = {}, {}
+        figures, metrics = {}, dict[str, float]()
         for name, tracker in trackers.items():
             counts = [truth.count_links(tracker(peaks), peaks, scene) for scene, peaks in crowded]
             kept = [truth.keeps_identities(tracker(peaks), scene) for scene, peaks in crossed]

@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from timbre_torch.report.page import Picture
 
@@ -28,6 +28,7 @@ _STYLE: Any = {
     "axes.grid": True,
     "axes.axisbelow": True,
     "grid.color": "#e6e9ee",
+    "font.family": "DejaVu Sans",
     "font.size": 9,
     "legend.frameon": False,
     "text.parse_math": False,  # a $ in a name is a $
@@ -63,4 +64,4 @@ def plain_log_axis(axes: Axes, which: str, steps: tuple[float, ...] = (1, 2, 5))
     axis.set_major_formatter(
         FuncFormatter(lambda x, _: f"{x / 1000:g}k" if x >= 1000 else f"{x:g}")
     )
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())

@@ -1,6 +1,7 @@
 """Plots of a source-filter model."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import matplotlib
 import torch
@@ -20,31 +21,55 @@ __all__: list[str] = []
 _LEVEL_COLOURS = ScalarMappable(Normalize(-30, 0), matplotlib.colormaps["viridis_r"])
 
 
+class Instrument(NamedTuple):
+    """An instrument's name, its variance (phases, levels) in a test, and its costs by epoch."""
+
+    name: str
+    variance_db2: Tensor | None
+    curves: Mapping[str, Sequence[float]]
+
+
 @torch.no_grad()
-def instrument_picture(
-    model: SourceFilterModel,
-    name: str,
-    variance_db2: Tensor | None,
-    curves: Mapping[str, Sequence[float]],
-) -> Picture:
-    """One instrument's source, filter, variance (phases, levels) and cost by epoch."""
-    with canvas(
-        11, 5.6, left=0.06, right=0.98, top=0.94, bottom=0.09, hspace=0.42, wspace=0.27
-    ) as figure:
-        (attack, release, dynamic), (gain, variance, learning) = figure.subplots(2, 3)
+def instrument_pictures(model: SourceFilterModel, shown: Sequence[Instrument]) -> list[Picture]:
+    """Each instrument's source, filter, variance and learning curve.
+
+    They share one figure, because making its axes and ticks takes longer than drawing them.
+    """
+    margins = {"left": 0.06, "right": 0.98, "top": 0.94, "bottom": 0.09}
+    pictures = []
+    with canvas(11, 5.6, hspace=0.42, wspace=0.27, **margins) as figure:
+        panels = figure.subplots(2, 3)
+        (attack, release, dynamic), (gain, variance, learning) = panels
         release.sharey(attack)
-        _draw_source(attack, model, name, release=False)
-        _draw_source(release, model, name, release=True)
-        bar = figure.colorbar(
-            _LEVEL_COLOURS, release.inset_axes((0.66, 1.04, 0.33, 0.04)), location="top"
-        )
+        legend = release.inset_axes((0.66, 1.04, 0.33, 0.04))
+        bar = figure.colorbar(_LEVEL_COLOURS, legend, location="top")
         bar.set_ticks([-30, 0], labels=["-30", "0 dB"], fontsize=7)
         bar.ax.tick_params(length=0, pad=1)
-        _draw_dynamics(dynamic, model, name)
-        _draw_filter(gain, model, name)
-        _draw_variance(variance, variance_db2)
-        _draw_learning(learning, curves)
-        return picture(figure, f"Source, filter, variance and learning curve of {name}")
+        for name, variance_db2, curves in shown:
+            for axes in panels.flat:
+                _wipe(axes)
+            _draw_source(attack, model, name, release=False)
+            _draw_source(release, model, name, release=True)
+            _draw_dynamics(dynamic, model, name)
+            _draw_filter(gain, model, name)
+            _draw_variance(variance, variance_db2)
+            _draw_learning(learning, curves)
+            description = f"Source, filter, variance and learning curve of {name}"
+            pictures.append(picture(figure, description))
+    return pictures
+
+
+def _wipe(axes: Axes) -> None:
+    """Remove what was drawn, and keep the ticks, which `clear` would not."""
+    for artist in filter(None, [*axes.lines, *axes.texts, axes.get_legend()]):
+        artist.remove()
+    axes.set(yscale="linear", autoscale_on=True, prop_cycle=None)
+    axes.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    axes.set_axis_on()
+    axes.relim()
+    # Labels in fixed places spare measuring every tick.
+    axes.xaxis.set_label_coords(0.5, -0.14)
+    axes.yaxis.set_label_coords(-0.13, 0.5)
 
 
 def _draw_source(axes: Axes, model: SourceFilterModel, name: str, *, release: bool) -> None:

@@ -13,7 +13,7 @@ from timbre_torch.models.sourcefilter.objective import Batch
 from timbre_torch.models.sourcefilter.rendering import render
 from timbre_torch.progress import warn
 from timbre_torch.report.canvas import canvas, picture
-from timbre_torch.report.instrument import instrument_picture
+from timbre_torch.report.instrument import Instrument, instrument_pictures
 from timbre_torch.report.page import Block, Cell, Outcome, Picture, Player, Section, Table
 
 __all__: list[str] = []
@@ -78,16 +78,21 @@ def outcome(
 ) -> Outcome:
     """The table of `results`, where None is all instruments, and a section for each."""
     page = Outcome(title="Source-filter model", metrics=learning.metrics() if learning else {})
+    shown = [
+        Instrument(
+            name,
+            results[name].variance_db2 if name in results else None,
+            learning.curves(index) if learning else {},
+        )
+        for index, name in enumerate(model.instruments)
+        if learning or name in results
+    ]
     rows: list[list[Cell]] = []
-    for index, name in enumerate(model.instruments):
-        metrics, variance_db2, example = results.get(name, Result({}))
-        if metrics or learning:
-            curves = learning.curves(index) if learning else {}
-            blocks: list[Block] = [instrument_picture(model, name, variance_db2, curves)]
-            page.sections.append(Section(name, blocks))
-        if example is not None:
-            blocks += _players(model, example, next(batches(model, [example])))
-            rows.append(_row(name, metrics))
+    for (name, *_), plot in zip(shown, instrument_pictures(model, shown), strict=True):
+        metrics, _, example = results.get(name, Result({}))
+        players = _players(model, example, next(batches(model, [example]))) if example else []
+        page.sections.append(Section(name, [plot, *players]))
+        rows += [_row(name, metrics)] if metrics else []
     if not results:
         return page
     header = ["instrument", "notes", "error (dB)", "baseline (dB)", "ratio", "log-likelihood"]

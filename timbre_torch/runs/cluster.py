@@ -63,7 +63,8 @@ def make_trainer(options: dict[str, Any]) -> Trainer:
         raise InputError(f"the trainer options cannot be used: {error}") from error
     is_ddp = isinstance(trainer.strategy, DDPStrategy) and trainer.strategy._start_method == "popen"
     require(count == 1 or is_ddp, "trainer.strategy must be ddp")
-    rank_zero_only.rank = trainer.global_rank  # which Lightning otherwise takes from SLURM_PROCID
+    # Lightning would take this from SLURM_PROCID, and silence the loggers of a lone process.
+    rank_zero_only.rank = trainer.global_rank  # type: ignore[attr-defined]
     return trainer
 
 

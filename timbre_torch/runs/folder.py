@@ -32,7 +32,7 @@ _INCIDENTAL = (
     "optimized_metric",
 )
 # By model: options that format version 1 began without, and the values that do as it did.
-_ADDED_OPTIONS = {"sourcefilter": {"optimizer": "preconditioned"}}
+_ADDED_OPTIONS = {"sourcefilter": {"optimizer": "preconditioned", "batch_size": 1}}
 
 
 class RunFolder:
@@ -80,7 +80,7 @@ class RunFolder:
         added = _ADDED_OPTIONS.get(stored["name"], {})
         lacking = {key: value for key, value in added.items() if key not in stored}
         for key, value in lacking.items():
-            if config["model"].get(key) != value:
+            if config["model"].get(key) not in (value, None):
                 tell(f"this run began before model.{key} existed, so it goes on with {value}")
         return lacking
 

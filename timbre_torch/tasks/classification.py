@@ -34,7 +34,7 @@ class ClassifierTask(Task):
         labels = labels_of(notes, self.model.instruments)
         logits = logits.float()
         calibrated = (best_log_scale(logits, labels).exp() * logits).log_softmax(1)
-        figures = {
+        figures: dict[str, Any] = {
             "validation/loss": log_loss(calibrated, labels),
             "validation/balanced_accuracy": balanced_accuracy(logits.argmax(1), labels),
         }

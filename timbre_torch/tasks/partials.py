@@ -95,12 +95,14 @@ class PartialsTask(Task):
         return torch.optim.Adam(self.model.parameters(), self.learning_rate)
 
     def training_step(self, chains: Chains) -> Tensor:
-        loss = self._loss(self.model.log_odds(*chains[:2]), chains[2])
+        hz, amplitude, real = chains
+        loss = self._loss(self.model.log_odds(hz, amplitude), real)
         self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         return loss
 
     def validation_step(self, chains: Chains) -> None:
-        log_odds, real = self.model.log_odds(*chains[:2]), chains[2]
+        hz, amplitude, real = chains
+        log_odds = self.model.log_odds(hz, amplitude)
         figures = {
             "validation/loss": self._loss(log_odds, real),
             "validation/chain_f1": binary_f1_score(log_odds > 0, real),

@@ -1,6 +1,7 @@
 """The source-filter model's training loop."""
 
 import copy
+import math
 from typing import Any, Literal
 
 import torch
@@ -36,6 +37,8 @@ _DEFAULTS = {
     "preconditioned": (0.25, 0.8, {"online": 25, "offline": 100, "solve": 1}),
     "sgd": (0.5, 0.0, {"online": 100, "offline": 500, "solve": 1}),
 }
+# A preconditioned epoch goes as far in a few steps as in many.
+_PRECONDITIONED_STEPS = 8
 
 
 class SourceFilterTask(Task):
@@ -46,11 +49,13 @@ class SourceFilterTask(Task):
     has the penalty.
 
     Args:
-        mode: A step takes one note of each instrument ("online") or all notes ("offline").
+        mode: A step takes a few notes of each instrument ("online") or all notes ("offline").
             "solve" goes straight to the optimum.
         optimizer: "sgd" is the paper's plain step. "preconditioned" scales it by the curvature.
         start: "informed" is each partial's mean level and a flat filter; or "random".
         smoothness: The weight of the penalty, against the summed cost of all notes.
+        batch_size: The notes of each instrument in an online step. None is 1 for "sgd", and else
+            as many as make eight steps an epoch.
         learning_rate, momentum: None is the optimiser's own.
         normalise_variance: False has the report plot eqs. 14-15 as the paper prints them.
         **architecture: For `SourceFilterModel`, which is `model` after the fit.
@@ -69,6 +74,7 @@ class SourceFilterTask(Task):
         optimizer: Literal["preconditioned", "sgd"] = "preconditioned",
         start: Literal["informed", "random"] = "informed",
         smoothness: float = 0.3,
+        batch_size: int | None = None,
         learning_rate: float | None = None,
         momentum: float | None = None,
         normalise_variance: bool = True,
@@ -85,6 +91,8 @@ class SourceFilterTask(Task):
         require(smoothness >= 0, f"model.smoothness must not be negative, not {smoothness}")
         require(learning_rate > 0, f"model.learning_rate must be positive, not {learning_rate}")
         require(0 <= momentum < 1, f"model.momentum must be from 0 to below 1, not {momentum}")
+        require(batch_size is None or batch_size >= 1, "model.batch_size must be at least 1")
+        self.batch_size = batch_size or (1 if optimizer == "sgd" else None)
         self.mode, self.start, self.smoothness = mode, start, smoothness
         self.plain, self.learning_rate, self.momentum = optimizer == "sgd", learning_rate, momentum
         self.normalise_variance, self.epochs = normalise_variance, epochs[mode]
@@ -135,8 +143,8 @@ class SourceFilterTask(Task):
         # Each note carries its share of its instrument's penalty.
         penalty = self.smoothness * roughness(*coefficients(self.model)) / self.counts
         losses = cost(self.model, notes, self.placement.select(own)) + penalty[notes.instrument]
-        if self.plain and self.mode == "offline":
-            losses = losses / self.counts[notes.instrument]
+        if self.plain:  # the paper takes the mean over a step's notes
+            losses = losses / self.notes.instrument[rows].bincount()[notes.instrument]
         return losses.sum() * processes.count()  # for DDP takes the mean over processes
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
@@ -196,7 +204,8 @@ class SourceFilterTask(Task):
     def outcome(self) -> Outcome:
         learning = None
         if len(self.optimum):
-            learning = report.Learning(*torch.stack(self.history).unbind(1), self.optimum)
+            training, validation = torch.stack(self.history).unbind(1)
+            learning = report.Learning(training, validation, self.optimum)
         return report.outcome(self.model, self.results, learning, batches)
 
     @torch.no_grad()
@@ -220,12 +229,14 @@ class SourceFilterTask(Task):
         self.history = [self._costs()]
 
     def _plan(self) -> list[Tensor]:
-        """Each step's notes. Online, they come in random order and one of an instrument at most."""
+        """Each step's notes. Online, each instrument's are spread over the steps at random."""
         instrument, counts = self.notes.instrument.cpu(), self.counts.tolist()
         if self.mode != "online":
             return [torch.arange(len(instrument))]
         generator = epoch_generator(self.seed, self.current_epoch + 1)
-        step = torch.cat([torch.randperm(max(counts), generator=generator)[:n] for n in counts])
+        size = self.batch_size or math.ceil(max(counts) / _PRECONDITIONED_STEPS)
+        turns = [torch.randperm(max(counts), generator=generator)[:count] for count in counts]
+        step = torch.cat(turns) % math.ceil(max(counts) / size)
         rows = instrument.argsort(stable=True)[step.argsort(stable=True)]
         return list(rows.split(step.bincount().tolist()))
 
