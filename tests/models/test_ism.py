@@ -6,13 +6,13 @@ import pytest
 import torch
 from torch.testing import assert_close
 
+from tests.fake_device import copies_to_cpu, fake_device
 from tests.signals import padded, tone
 from timbre_torch import InputError
 from timbre_torch.features import harmonics, note_pitch
-from timbre_torch.models import EncodedSound
+from timbre_torch.models import EncodedSound, InterpolatingStateBank, InterpolatingStateLayer
 from timbre_torch.models import InterpolatingStateModel as ISM
-from timbre_torch.models.ism.alternation import best_nodes, best_states
-from timbre_torch.models.ism.transitions import running_sums
+from timbre_torch.models.ism import refinement
 
 METHODS = ["refined", "grouped", "basic"]
 
@@ -43,27 +43,6 @@ def test_output_and_least_squares_equal_their_definitions():
         expected[free] = np.linalg.lstsq(weights[:, free], rest)[0]
         assert model.least_squares(features, free).numpy(force=True) == pytest.approx(expected)
     assert torch.autograd.gradcheck(model.least_squares, features.clone().requires_grad_())
-    solved, _ = best_states(
-        running_sums(features.numpy()), states, np.array(times), np.array(chosen)
-    )
-    assert_close(torch.from_numpy(solved), model.least_squares(features))
-
-
-@pytest.mark.parametrize(("price", "longest"), [(0.0, 20), (0.0, 2), (3.0, 3), (3.0, 20)])
-def test_the_best_nodes_equal_enumeration(price, longest):
-    frames, states = walk(8, 2).numpy(), walk(2, 2, seed=3).numpy()
-
-    def cost(times, chosen):
-        return np.square(interpolate(states, times, chosen) - frames).sum() + price * len(times)
-
-    costs = []
-    for marks in itertools.product([None, 0, 1], repeat=8):
-        times = [t for t, mark in enumerate(marks) if mark is not None]
-        if times[:1] == [0] and times[-1] == 7 and np.diff(times).max() <= longest:
-            costs.append(cost(times, [marks[t] for t in times]))
-    assert cost(*best_nodes(running_sums(frames), states, price, longest)) == pytest.approx(
-        min(costs)
-    )
 
 
 def slow_greedy(features, target):
@@ -122,22 +101,24 @@ def test_a_known_model_with_recurring_states_is_recovered(seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_refinement_never_raises_the_error(seed):
+def test_the_default_beats_the_papers_search(seed):
     features = walk(150, seed=seed)
-    paper = ISM.fit(features, 4, method="grouped")
-    assert paper.states.shape == (4, 4)
-    for longest in (1, 10, 256):
-        assert (
-            error(ISM.fit(features, 4, max_transition=longest), features)
-            <= error(paper, features) + 1e-9
-        )
-    refined = ISM.fit(features, 4)
+    paper, refined = ISM.fit(features, 4, method="grouped"), ISM.fit(features, 4)
+    assert paper.states.shape == (4, 4) and error(refined, features) <= error(paper, features)
     assert_close(refined.least_squares(features), refined.states)
 
 
+def test_the_seed_alone_decides():
+    features, before = walk(40).sin(), torch.get_rng_state()
+    errors = [error(ISM.fit(features, 8, seed=seed), features) for seed in (0, 0, 1)]
+    assert errors[0] == errors[1] != errors[2] and torch.equal(before, torch.get_rng_state())
+
+
 def test_prices_caps_and_targets():
-    features = walk(400).sin() + walk(400, seed=1) / 10
+    features = walk(200).sin() + walk(200, seed=1) / 10
     free = ISM.fit(features, 4)
+    assert free.node_times.diff().max() > 3
+    assert ISM.fit(features, 4, max_transition=3).node_times.diff().max() == 3
     assert len(ISM.fit(features, 4, node_price=5).node_times) < len(free.node_times) / 2
     errors = []
     for cap in (2, 5, 20):
@@ -150,11 +131,116 @@ def test_prices_caps_and_targets():
     assert error(model, features[:100]) <= 0.3**2 * 400 < error(fewer, features[:100])
 
 
-def test_a_batch_equals_its_sequences():
-    sequences = [walk(time, seed=time).float() for time in (1, 30, 7)]
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "grouped"},
+        {"node_price": 4.0, "max_transition": 6, "seed": 3},
+        {"max_nodes": 5},
+        {"target_rms": 0.8},
+        {"target_rms": 0.8, "method": "basic"},
+    ],
+    ids=str,
+)
+def test_a_batch_equals_its_sequences(options):
+    sequences = [walk(time, seed=time).float() for time in (1, 30, 3, 17)]
+    sequences[1][12:] = sequences[1][12]  # where many nodes tie
     batch, lengths = padded(sequences)
-    for model, features in zip(ISM.fit(batch, 3, lengths=lengths), sequences, strict=True):
-        assert_close(model.state_dict(), ISM.fit(features, 3).state_dict())
+    models = ISM.fit(batch, 3, lengths=lengths, **options)
+    for model, features in zip(models, sequences, strict=True):
+        assert_close(model.state_dict(), ISM.fit(features, 3, **options).state_dict())
+
+
+def test_a_small_memory_budget_changes_nothing(monkeypatch):
+    batch = torch.stack([walk(12, seed=seed) for seed in range(3)])
+    whole = InterpolatingStateLayer(2)(batch)
+    monkeypatch.setenv("TIMBRE_TORCH_BATCH_MB", "0.001")
+    assert_close(InterpolatingStateLayer(2)(batch), whole)
+
+
+def test_the_layer_projects_each_sequence_and_its_gradient():
+    sequences = [walk(time, seed=time) for time in (20, 1, 13)]
+    batch, lengths = padded(sequences)
+    output = InterpolatingStateLayer(3)(batch.requires_grad_(), lengths)
+    upstream = walk(60, seed=5).view(3, 20, 4)
+    output.backward(upstream)
+    for row, features in enumerate(sequences):
+        model, size = ISM.fit(features, 3), len(features)
+        weights = interpolate(np.eye(3), model.node_times.tolist(), model.node_states.tolist())
+        projection = torch.from_numpy(weights @ np.linalg.pinv(weights))
+        assert_close(output[row, :size], projection @ features)
+        assert_close(batch.grad[row, :size], projection @ upstream[row, :size])
+        assert not output[row, size:].any() and not batch.grad[row, size:].any()
+
+
+def test_the_layers_gradient_equals_finite_differences():
+    batch, lengths = padded([walk(8, 2), walk(6, 2, seed=1)])
+    layer = InterpolatingStateLayer(2)
+    inputs = batch.nan_to_num().requires_grad_(), lengths
+    assert torch.autograd.gradcheck(layer, inputs, fast_mode=True)
+    assert layer(batch.bfloat16(), lengths).dtype == torch.bfloat16
+
+
+def three_models():
+    return {
+        "a": ISM(walk(3), [0, 2, 7], [2, 0, 1]),
+        "b": ISM(walk(1, seed=1), [0], [0]),
+        "c": ISM(walk(2, seed=2), [0, 1, 2, 4], [0, 1, 1, 0]),
+    }
+
+
+def test_a_bank_gives_a_batch_by_names_or_indices():
+    models, names = three_models(), ["c", "b", "a", "c"]
+    bank = InterpolatingStateBank.of(models)
+    values, lengths = bank(names)
+    assert lengths.tolist() == [5, 1, 8, 5]
+    assert_close(bank(torch.tensor([2, 1, 0, 2])), (values, lengths))
+    values.square().sum().backward()
+    for name, row, length in zip(names, values, lengths, strict=True):
+        parts = (part.numpy() for part in models[name].state_dict().values())
+        assert_close(row[:length], torch.from_numpy(interpolate(*parts)))
+        assert_close(bank(name), row[:length])
+        assert_close(bank[name].state_dict(), models[name].state_dict())
+        assert not row[length:].any()
+        models[name]().square().sum().backward()
+    assert_close(bank.states.grad, torch.cat([model.states.grad for model in models.values()]))
+
+
+@pytest.mark.parametrize(
+    ("notes", "message"),
+    [
+        (["a", "d"], "unknown note 'd'"),
+        ([], r"must be \(batch,\)"),
+        (torch.tensor([0, 3]), "from 0 to 2"),
+        (torch.tensor([-1]), "from 0 to 2"),
+        (torch.tensor([0.5]), "integers"),
+    ],
+)
+def test_a_bank_names_bad_notes(notes, message):
+    with pytest.raises(InputError, match=message):
+        InterpolatingStateBank.of(three_models())(notes)
+
+
+def test_a_bank_with_damaged_nodes_is_refused():
+    bank = InterpolatingStateBank.of(three_models())
+    bank.node_states += 1
+    with pytest.raises(InputError, match="node_states"):
+        bank("a")
+
+
+def test_the_fit_and_the_bank_stay_on_the_device(monkeypatch):
+    monkeypatch.setattr(refinement, "_MAX_PASSES", 16)  # the fake device is slow
+    monkeypatch.setattr(refinement, "_LAST_PASSES", 1)
+    monkeypatch.setattr(refinement, "_PRICE_STEPS", 2)
+    batch, lengths = padded([walk(4, 6), walk(3, 6, seed=1)])
+    options = {"lengths": lengths, "max_nodes": 2, "target_rms": 0.1}
+    expected = [model() for model in ISM.fit(batch, 2, **options)]
+    with fake_device() as device, copies_to_cpu(at_most=4):
+        models = ISM.fit(batch.to(device), 2, **options)
+        values, _ = InterpolatingStateBank.of(dict(zip("ab", models, strict=True)))(torch.arange(2))
+    assert values.device == device
+    assert_close(values.cpu(), padded(expected)[0].nan_to_num())
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -166,6 +252,7 @@ def test_short_constant_and_repeated_input_is_exact(features, method):
     model = ISM.fit(features, 5, method=method)
     assert_close(model(), features)
     assert len(model.states) <= len(model.node_times) <= len(features)
+    assert len(ISM.fit(features, target_rms=0, method=method).states) == len(features.unique(dim=0))
 
 
 @pytest.mark.parametrize(
@@ -173,6 +260,9 @@ def test_short_constant_and_repeated_input_is_exact(features, method):
     [
         (torch.zeros(0, 3), {}, "at least one frame"),
         (torch.full((4, 3), torch.nan), {}, "NaN"),
+        (padded([walk(3), walk(2)])[0], {}, "NaN or infinite values in sequence 1"),
+        (walk(5)[None], {"lengths": [6]}, "lengths must be from 1 to 5"),
+        (walk(5), {"max_transition": 0}, "max_transition must be at least 1"),
         (walk(5), {"num_states": 0}, "num_states must be at least 1"),
         (walk(5), {"method": "grouped", "max_nodes": 3}, "need the refined"),
     ],

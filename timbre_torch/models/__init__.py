@@ -11,6 +11,7 @@ from timbre_torch.models.hmm.model import HiddenMarkovModel
 from timbre_torch.models.hmm.timbre import TimbreClassifier
 from timbre_torch.models.ism.bank import InterpolatingStateBank
 from timbre_torch.models.ism.codec import EncodedSound
+from timbre_torch.models.ism.layer import InterpolatingStateLayer
 from timbre_torch.models.ism.model import InterpolatingStateModel
 from timbre_torch.models.partials.analysis import track_partials
 from timbre_torch.models.partials.tracker import GreedyTracker, PartialTracker
@@ -40,6 +41,7 @@ __all__ = [
     "HiddenMarkovModel",
     "InstrumentRecognizer",
     "InterpolatingStateBank",
+    "InterpolatingStateLayer",
     "InterpolatingStateModel",
     "Movement",
     "PartialTracker",

@@ -1,63 +1,121 @@
 """The interpolating state models of a whole collection."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.errors import unknown_name
+from timbre_torch.errors import require, unknown_name
+from timbre_torch.features import Frames
+from timbre_torch.models.ism.interpolation import interpolate, marks_of, weights_of
 from timbre_torch.models.ism.model import InterpolatingStateModel
 
 __all__ = ["InterpolatingStateBank"]
 
 
 class InterpolatingStateBank(nn.Module):
-    """What `model=ism` stores: `bank[name]` is the model of the note with that one of `names`.
+    """Many named models in one module, as `model=ism` stores them. Make one with `of`.
 
-    `sizes` are each note's numbers of states and nodes. All notes' tensors lie end to end.
+    Args:
+        names: The notes' names. A note's index is its place in these.
+        sizes: Each note's number of states and number of nodes.
+        num_features: The size of a state.
+
+    Attributes:
+        states: (all states, num_features), the parameter. The notes' states lie end to end.
+        node_times: (all nodes,) frame numbers, which start from 0 for each note.
+        node_states: (all nodes,) the state at each node, counted within its note.
+
+    >>> rise = InterpolatingStateModel(torch.tensor([[0.0], [4.0]]), [0, 2], [0, 1])
+    >>> hold = InterpolatingStateModel(torch.tensor([[7.0]]), [0, 1], [0, 0])
+    >>> bank = InterpolatingStateBank.of({"rise": rise, "hold": hold})
+    >>> bank["rise"]
+    InterpolatingStateModel(2 states, 2 nodes)
+    >>> values, lengths = bank(["hold", "rise"])
+    >>> values[..., 0].tolist(), lengths.tolist()
+    ([[7.0, 7.0, 0.0], [0.0, 2.0, 4.0]], [2, 3])
     """
 
     node_times: Tensor
     node_states: Tensor
+    _starts: Tensor
+    """(notes + 1, 2): where each note's states and nodes begin."""
 
     def __init__(
         self, names: Sequence[str], sizes: Sequence[Sequence[int]], num_features: int
     ) -> None:
         super().__init__()
-        self.names, self._spans = list(names), {}
-        self.settings: dict[str, Any] = {
-            "names": self.names,
-            "sizes": sizes,
-            "num_features": num_features,
-        }
-        states = nodes = 0
-        for name, (own_states, own_nodes) in zip(names, sizes, strict=True):
-            self._spans[name] = slice(states, states + own_states), slice(nodes, nodes + own_nodes)
-            states, nodes = states + own_states, nodes + own_nodes
+        require(len(names) == len(sizes), f"there are {len(names)} names and {len(sizes)} sizes")
+        self.names, self._indices = list(names), {name: i for i, name in enumerate(names)}
+        self.settings = {"names": self.names, "sizes": sizes, "num_features": num_features}
+        self.register_buffer("_starts", torch.tensor([(0, 0), *sizes]).cumsum(0), persistent=False)
+        states, nodes = self._starts[-1].tolist()
         self.states = nn.Parameter(torch.zeros(states, num_features))
         self.register_buffer("node_times", torch.zeros(nodes, dtype=torch.long))
         self.register_buffer("node_states", torch.zeros(nodes, dtype=torch.long))
 
     @classmethod
     def of(cls, models: Mapping[str, InterpolatingStateModel]) -> Self:
-        """The bank of some named models."""
+        """Gather models into a bank.
+
+        Args:
+            models: At least one, by name, all on one device and with one number of features.
+
+        Returns:
+            A bank of copies of them, on their device.
+
+        >>> InterpolatingStateBank.of({"a": InterpolatingStateModel.fit(torch.ones(4, 2))}).names
+        ['a']
+        """
         parts = [model.state_dict() for model in models.values()]
+        widths = sorted({part["states"].shape[1] for part in parts})
+        require(len(widths) == 1, f"a bank needs models with one number of features, not {widths}")
         sizes = [[len(part["states"]), len(part["node_times"])] for part in parts]
-        bank = cls(list(models), sizes, parts[0]["states"].shape[1])
-        joined = {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
-        bank.load_state_dict(joined, assign=True)
+        bank = cls(list(models), sizes, widths[0]).to(parts[0]["states"])
+        bank.load_state_dict({key: torch.cat([part[key] for part in parts]) for key in parts[0]})
         return bank
 
     def __getitem__(self, name: str) -> InterpolatingStateModel:
-        if name not in self._spans:
-            raise unknown_name("note", name, self.names)
-        states, nodes = self._spans[name]
+        """A copy of the model of the note with this `name`."""
+        states, nodes = (slice(*ends) for ends in self._starts[self._index(name) :][:2].T.tolist())
         return InterpolatingStateModel(
             self.states[states], self.node_times[nodes], self.node_states[nodes]
         )
 
-    def forward(self, name: str) -> Tensor:
-        """The note's mel levels (time, bands) in dB."""
-        states = self.states[self._spans.get(name, [slice(0)])[0]]
-        return torch.func.functional_call(self[name], {"states": states}, ())
+    def forward(self, notes: str | Sequence[str] | Tensor) -> Tensor | Frames:
+        """The output of one note's model, or of a batch of them. Gradients reach `states`.
+
+        Args:
+            notes: A name, a sequence of names, or a tensor (batch,) of indices into `names`.
+
+        Returns:
+            For a name, (time, features). For a batch, `Frames`: values (batch, time, features)
+            with 0 in padding, and lengths (batch,). A run's features are mel levels in dB.
+
+        >>> bank = InterpolatingStateBank.of({"a": InterpolatingStateModel.fit(torch.ones(4, 2))})
+        >>> bank("a").shape, bank(torch.tensor([0, 0, 0])).values.shape
+        (torch.Size([4, 2]), torch.Size([3, 4, 2]))
+        """
+        if isinstance(notes, str):
+            return self([notes]).values[0]
+        if not isinstance(notes, Tensor):
+            notes = self._starts.new_tensor([self._index(name) for name in notes])
+        require(notes.ndim == 1 and len(notes), f"notes must be (batch,), not {tuple(notes.shape)}")
+        last = len(self.names) - 1
+        valid = notes.dtype in (torch.int32, torch.int64) and notes.equal(notes.clamp(0, last))
+        require(valid, f"the notes' indices must be integers from 0 to {last}")
+        first_state, first_node = self._starts[notes.to(self.states.device), :, None].unbind(1)
+        end_state, end_node = self._starts[notes.to(self.states.device) + 1, :, None].unbind(1)
+        steps = torch.arange(int((end_node - first_node).max()), device=self.states.device)
+        nodes = (first_node + steps).minimum(end_node - 1)  # a shorter note repeats its last node
+        times, chosen = self.node_times[nodes], first_state + self.node_states[nodes]
+        sound = (first_state <= chosen) & (chosen < end_state) & (times >= 0)
+        require(sound.all(), "the bank is damaged: node_times or node_states are out of range")
+        weights = weights_of(marks_of(times, chosen), self.states.dtype)
+        return Frames(interpolate(self.states[None], weights), times[:, -1] + 1)
+
+    def _index(self, name: str) -> int:
+        if name not in self._indices:
+            raise unknown_name("note", name, self.names)
+        return self._indices[name]

@@ -1,35 +1,32 @@
 """A sequence as straight moves between a few states."""
 
-import math
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.errors import require, unknown_name
-from timbre_torch.inference.hmm.chain import as_lengths, check_lengths
+from timbre_torch.errors import require
 from timbre_torch.inference.logspace import widest
-
-if TYPE_CHECKING:
-    from timbre_torch.models.ism.search import Search, Solution
+from timbre_torch.models.ism.fitting import fewest_states, fit_states
+from timbre_torch.models.ism.interpolation import interpolate, least_squares, marks_of, weights_of
+from timbre_torch.models.ism.options import Method, Options, centred_batch
 
 __all__ = ["InterpolatingStateModel"]
 
-Method = Literal["refined", "grouped", "basic"]
-
 
 class InterpolatingStateModel(nn.Module):
-    """At each node the output is one of the states, and between nodes it moves in a line.
+    """One sequence, which equals a state at each node and moves in a line between nodes.
 
-    Attributes:
-        states: (num_states, features), the parameter.
+    After Klapuri, Virtanen and Helén, "Modeling musical sounds with an interpolating state model",
+    whose equations the methods cite. `fit` finds the model of given features.
+
+    Args:
+        states: (num_states, features) floats, in the features' unit. A copy is the parameter.
         node_times: (nodes,) rising frame numbers, from 0 to the last frame.
         node_states: (nodes,) the state at each node.
 
-    >>> zigzag = torch.tensor([0.0, 1, 2, 3, 1.5, 0, 3])[:, None]
-    >>> ism = InterpolatingStateModel.fit(zigzag, num_states=2)
-    >>> ism.node_times, ism.node_states, torch.allclose(ism(), zigzag, atol=1e-5)
-    (tensor([0, 3, 5, 6]), tensor([0, 1, 0, 1]), True)
+    >>> InterpolatingStateModel(torch.eye(2), node_times=[0, 4, 6], node_states=[0, 1, 0])
+    InterpolatingStateModel(2 states, 3 nodes)
     """
 
     node_times: Tensor
@@ -37,9 +34,8 @@ class InterpolatingStateModel(nn.Module):
 
     def __init__(self, states: Tensor, node_times: Tensor, node_states: Tensor) -> None:
         super().__init__()
-        times, chosen = (
-            torch.as_tensor(x, device=states.device) for x in (node_times, node_states)
-        )
+        times = torch.as_tensor(node_times, device=states.device)
+        chosen = torch.as_tensor(node_states, device=states.device)
         require(
             states.ndim == 2 and states.is_floating_point(),
             f"states must be floats (num_states, features), not {tuple(states.shape)}",
@@ -57,29 +53,43 @@ class InterpolatingStateModel(nn.Module):
         self.register_buffer("node_states", chosen.long().clone())
 
     def forward(self) -> Tensor:
-        """The sequence (time, features): eqs. 1 and 2."""
-        before, after, share = self._places(self.states.dtype)
-        return self.states[before].lerp(self.states[after], share)
+        """The sequence that the model stands for: eqs. 1 and 2.
+
+        Returns:
+            (time, features) in the states' unit, from frame 0 to the last node.
+
+        >>> InterpolatingStateModel(torch.tensor([[0.0], [4.0]]), [0, 4], [0, 1])().T.tolist()
+        [[0.0, 1.0, 2.0, 3.0, 4.0]]
+        """
+        marks = marks_of(self.node_times[None], self.node_states[None])
+        return interpolate(self.states[None], weights_of(marks, self.states.dtype))[0]
 
     def least_squares(self, features: Tensor, free: list[int] | None = None) -> Tensor:
-        """The states that fit `features` (time, features) best with these nodes: eqs. 4 to 8.
+        """The states that fit `features` best with these nodes: eqs. 4 to 8.
 
-        Only the `free` states move, or all. The model is not changed, and gradients flow.
+        Args:
+            features: (time, features), of the shape of the model's output.
+            free: The states that may move. None is all of them.
+
+        Returns:
+            (num_states, features), with gradients. A state that is not free, or has no node, keeps
+            its vector. The model itself is not changed.
+
+        >>> ism = InterpolatingStateModel(torch.zeros(2, 1), [0, 2], [0, 1])
+        >>> ism.least_squares(torch.tensor([[1.0], [2.0], [3.0]])).tolist()
+        [[1.0], [3.0]]
         """
-        before, after, share = self._places(wide := widest(features.device))
-        wanted = len(share), self.states.shape[1]
+        states, count = self.states[None].to(widest(features.device)), len(self.states)
+        weights = weights_of(marks_of(self.node_times[None], self.node_states[None]), states.dtype)
+        wanted = weights.values.shape[1], states.shape[2]
         require(features.shape == wanted, f"features must be {wanted}, not {tuple(features.shape)}")
-        count = len(self.states)
-        require(all(0 <= k < count for k in free or []), f"free must hold states below {count}")
-        weights = share.new_zeros(len(share), count)
-        weights.scatter_add_(1, torch.stack([before, after], 1), torch.cat([1 - share, share], 1))
-        moving = self.node_states.unique()
+        residual = features.to(states.dtype) - interpolate(states, weights)
         if free is not None:
-            moving = moving[torch.isin(moving, moving.new_tensor(free))]
-        fixed = self.states.to(wide).index_fill(0, moving, 0)
-        own, rest = weights[:, moving], features.to(wide) - weights @ fixed
-        solved = torch.linalg.solve(own.T @ own, own.T @ rest)
-        return fixed.index_copy(0, moving, solved).to(self.states.dtype)
+            require(all(0 <= k < count for k in free), f"free must hold states below {count}")
+            moving = torch.isin(weights.states, weights.states.new_tensor(free))
+            weights = weights._replace(values=weights.values * moving)
+        change, _ = least_squares(residual, weights, count)
+        return (states + change)[0].to(self.states.dtype)
 
     @classmethod
     def fit(
@@ -95,110 +105,55 @@ class InterpolatingStateModel(nn.Module):
         max_transition: int = 256,
         seed: int = 0,
     ) -> Any:
-        """The model of `features` (time, features), or a list for (batch, time, features).
-
-        The search runs on the CPU, and the models go to the features' device.
+        """Search for the states and nodes with the least squared error.
 
         Args:
+            features: (time, features) or (batch, time, features), in any unit. Padding may hold
+                anything.
             num_states: The most states; 5 unless there is a `target_rms`.
-            lengths: (batch,) frames.
-            method: The paper's "basic" or faster "grouped" search, or that "refined".
-            target_rms: Take the fewest states whose RMS error is at most this, if any is.
-            node_price: The summed squared error that a node must save.
-            max_nodes: The most nodes.
-            max_transition: The longest transition, in frames, that the refinement makes.
+            lengths: (batch,) frames, on any device. None is all of them.
+            method: "refined" alternates the best nodes with the best states, on the features'
+                device. "basic" and the faster "grouped" are the paper's greedy search, on the CPU.
+            target_rms: Take the fewest states whose RMS error, in the features' unit, is at most
+                this. If none is, take the most.
+            node_price: The summed squared error that a node must save ("refined" only).
+            max_nodes: The most nodes ("refined" only).
+            max_transition: The most frames from one node to the next, unless `max_nodes` needs
+                more ("refined" only). Time grows in proportion to it.
+            seed: For the random starts of "refined".
+
+        Returns:
+            A model on the features' device, or a list of them for a batch. Its states are numbered
+            as they first occur. No gradient reaches `features`: see `InterpolatingStateLayer`.
+
+        >>> zigzag = torch.tensor([0.0, 1, 2, 3, 1.5, 0, 3])[:, None]
+        >>> ism = InterpolatingStateModel.fit(zigzag, num_states=2)
+        >>> ism.node_times, ism.node_states, torch.allclose(ism(), zigzag, atol=1e-5)
+        (tensor([0, 3, 5, 6]), tensor([0, 1, 0, 1]), True)
         """
-        from timbre_torch.kernels.cpu.jit import run_jobs
-        from timbre_torch.models.ism.search import Search
-
-        if num_states is None and target_rms is None:
-            num_states = 5
-        plan = _Plan(num_states, method, target_rms, node_price, max_nodes)
-        plan.check()
-        require(max_transition >= 1, f"max_transition must be at least 1, not {max_transition}")
-        features = torch.as_tensor(features)
+        options = Options(
+            num_states, method, target_rms, node_price, max_nodes, max_transition, seed
+        )
+        features = torch.as_tensor(features).detach()
         dtype = features.dtype if features.is_floating_point() else torch.get_default_dtype()
-        sequences = _sequences(features, lengths)
-
-        def fit_one(frames: Tensor) -> InterpolatingStateModel:
-            search = Search(frames.numpy(), max_transition, seed)
-            states, times, chosen = map(torch.from_numpy, search.restored(plan.run(search))[:3])
-            return cls(states.to(features.device, dtype), times, chosen)
-
-        models = run_jobs(fit_one, sequences)
+        frames, means, lengths = centred_batch(features, lengths)
+        if target_rms is None:
+            fits = list(zip(*fit_states(frames, lengths, num_states or 5, options), strict=True))
+        else:
+            fits = fewest_states(frames, lengths, target_rms, options)
+        models = [
+            cls._from_marks((states + mean).to(dtype), marks)
+            for (states, marks), mean in zip(fits, means, strict=True)
+        ]
         return models if features.ndim == 3 else models[0]
+
+    @classmethod
+    def _from_marks(cls, states: Tensor, marks: Tensor) -> Self:
+        """The model of only the states that are used, numbered as they first occur."""
+        times = (marks >= 0).nonzero()[:, 0]
+        numbers: dict[int, int] = {}
+        chosen = [numbers.setdefault(state, len(numbers)) for state in marks[times].tolist()]
+        return cls(states[list(numbers)], times, times.new_tensor(chosen))
 
     def extra_repr(self) -> str:
         return f"{len(self.states)} states, {len(self.node_times)} nodes"
-
-    def _places(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
-        """Each frame's two states (time,), and the weight (time, 1) of the second."""
-        times = self.node_times
-        frames = torch.arange(int(times[-1]) + 1, device=times.device)
-        node = torch.searchsorted(times, frames, right=True) - 1
-        following = (node + 1).clamp_max(len(times) - 1)
-        share = (frames - times[node]).to(dtype) / (times[following] - times[node]).clamp_min(1)
-        return self.node_states[node], self.node_states[following], share[:, None]
-
-
-class _Plan(NamedTuple):
-    num_states: int | None
-    method: Method
-    target_rms: float | None
-    node_price: float
-    max_nodes: int | None
-
-    def check(self) -> None:
-        if self.method not in (methods := ("refined", "grouped", "basic")):
-            raise unknown_name("method", self.method, methods)
-        least = {"num_states": 1, "target_rms": 0, "node_price": 0, "max_nodes": 2}
-        for name, bound in least.items():
-            value = getattr(self, name)
-            require(
-                value is None or bound <= value < math.inf,
-                f"{name} must be at least {bound}, not {value}",
-            )
-        require(
-            self.method == "refined" or (not self.node_price and self.max_nodes is None),
-            f"node_price and max_nodes need the refined method, not {self.method}",
-        )
-
-    def run(self, search: "Search") -> "Solution":
-        most = min(self.num_states or len(search.frames), len(search.frames))
-        if self.target_rms is None:
-            return self._solve(search, most)
-        allowed = (self.target_rms / search.scale) ** 2 * search.frames.size
-        too_few, enough = 0, 1
-        while (best := self._solve(search, enough)).error > allowed and enough < most:
-            too_few, enough = enough, min(2 * enough, most)
-        while best.error <= allowed and enough - too_few > 1:
-            middle = (too_few + enough) // 2
-            if (trial := self._solve(search, middle)).error <= allowed:
-                best, enough = trial, middle
-            else:
-                too_few = middle
-        return best
-
-    def _solve(self, search: "Search", count: int) -> "Solution":
-        solution = search.greedy(count, grouped=self.method != "basic")
-        price = self.node_price / search.scale**2
-        if self.method == "refined":
-            solution = search.refine(solution, price)
-        return search.capped(solution, price, self.max_nodes) if self.max_nodes else solution
-
-
-def _sequences(features: Tensor, lengths: Tensor | None) -> list[Tensor]:
-    require(
-        features.ndim in (2, 3) and 0 not in features.shape[-2:],
-        "features must be (time, features) or (batch, time, features) with at least one frame, "
-        f"not {tuple(features.shape)}",
-    )
-    batch = features.detach().cpu().double().reshape(-1, *features.shape[-2:])
-    counts = as_lengths(lengths, batch.shape[1], batch.device)
-    require(counts.shape in ((), batch.shape[:1]), f"lengths must be {len(batch)} numbers")
-    check_lengths(counts, batch.shape[1])
-    sequences = [row[:count] for row, count in zip(batch, counts.expand(len(batch)), strict=True)]
-    for number, frames in enumerate(sequences):
-        where = f" in sequence {number}" if features.ndim == 3 else ""
-        require(frames.isfinite().all(), f"the features hold NaN or infinite values{where}")
-    return sequences

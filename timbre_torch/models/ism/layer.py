@@ -1,0 +1,60 @@
+"""The interpolating state model as a layer of a network."""
+
+from torch import Tensor, nn
+
+from timbre_torch.errors import require
+from timbre_torch.models.ism.fitting import fit_states
+from timbre_torch.models.ism.interpolation import interpolate, weights_of
+from timbre_torch.models.ism.options import Options, centred_batch
+
+__all__ = ["InterpolatingStateLayer"]
+
+
+class InterpolatingStateLayer(nn.Module):
+    """Replaces each sequence by the output of its own best interpolating state model.
+
+    It has no parameters. Each call fits afresh, as `InterpolatingStateModel.fit` does. With the
+    nodes held, the output is a linear projection of the features, and that gives the gradient.
+
+    Args:
+        num_states: The most states for a sequence.
+        node_price: The summed squared error that a node must save.
+        seed: For the search's random starts.
+
+    >>> import torch
+    >>> features = torch.tensor([[[0.0], [1.3], [2.0]]], requires_grad=True)
+    >>> line = InterpolatingStateLayer(2, node_price=0.1)(features)
+    >>> line.detach().flatten()
+    tensor([0.1000, 1.1000, 2.1000])
+    >>> line[0, 1].backward()
+    >>> features.grad.flatten()
+    tensor([0.3333, 0.3333, 0.3333])
+    """
+
+    def __init__(self, num_states: int, *, node_price: float = 0.0, seed: int = 0) -> None:
+        super().__init__()
+        self.num_states = num_states
+        self.options = Options(num_states, node_price=node_price, seed=seed)
+
+    def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
+        """Fit each sequence, and give its model's output.
+
+        Args:
+            features: (batch, time, features) floats, in any unit. Padding may hold anything.
+            lengths: (batch,) frames, on any device. None is all of them.
+
+        Returns:
+            A tensor of the features' shape, unit, type and device, with 0 in padding.
+
+        >>> import torch
+        >>> InterpolatingStateLayer(1)(torch.tensor([[[1.0], [3], [9]]]), torch.tensor([2]))[..., 0]
+        tensor([[2., 2., 0.]])
+        """
+        require(features.is_floating_point(), f"features must be floats, not {features.dtype}")
+        frames, mean, lengths = centred_batch(features, lengths)
+        states, marks = fit_states(frames, lengths, self.num_states, self.options)
+        output = interpolate(states + mean, weights_of(marks, frames.dtype))
+        return output.to(features).view_as(features)
+
+    def extra_repr(self) -> str:
+        return f"num_states={self.num_states}"

@@ -1,0 +1,67 @@
+"""What a fit is asked for, and the checks on it and on its input."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor
+
+from timbre_torch.errors import InputError, require, unknown_name
+from timbre_torch.inference.hmm.chain import as_lengths, check_lengths
+from timbre_torch.inference.logspace import widest
+
+__all__: list[str] = []
+
+Method = Literal["refined", "grouped", "basic"]
+
+_LEAST = {"num_states": 1, "target_rms": 0, "node_price": 0, "max_nodes": 2, "max_transition": 1}
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `InterpolatingStateModel.fit`."""
+
+    num_states: int | None
+    method: Method = "refined"
+    target_rms: float | None = None
+    node_price: float = 0.0
+    max_nodes: int | None = None
+    max_transition: int = 256
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.method not in get_args(Method):
+            raise unknown_name("method", self.method, get_args(Method))
+        for name, least in _LEAST.items():
+            value = getattr(self, name)
+            if value is not None and not least <= value < math.inf:
+                raise InputError(f"{name} must be at least {least}, not {value}")
+        if self.method != "refined" and (self.node_price or self.max_nodes):
+            raise InputError(f"node_price and max_nodes need the refined method, not {self.method}")
+
+
+def centred_batch(features: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Check `features`, and make a batch of them in the widest type that their device has.
+
+    Returns:
+        Frames (batch, time, features) less their mean, and 0 in padding; that mean
+        (batch, 1, features); and lengths (batch,) on the same device.
+    """
+    require(
+        features.ndim in (2, 3) and 0 not in features.shape[-2:],
+        "features must be (time, features) or (batch, time, features) with at least one frame, "
+        f"not {tuple(features.shape)}",
+    )
+    frames = features.to(widest(features.device)).reshape(-1, *features.shape[-2:])
+    batch, time, _ = frames.shape
+    lengths = as_lengths(lengths, time, frames.device)
+    require(lengths.shape in ((), (batch,)), f"lengths must be {batch} numbers")
+    check_lengths(lengths, time)
+    lengths = lengths.expand(batch)
+    inside = (torch.arange(time, device=frames.device) < lengths[:, None])[..., None]
+    mean = frames.where(inside, 0).sum(1, keepdim=True) / lengths[:, None, None]
+    if not all(finite := mean.isfinite().flatten(1).all(1).tolist()):
+        place = f" in sequence {finite.index(False)}" if features.ndim == 3 else ""
+        raise InputError(f"the features hold NaN or infinite values{place}")
+    return (frames - mean).where(inside, 0), mean, lengths
