@@ -29,6 +29,7 @@ def forward(chain: Chain, best: bool, keep: bool) -> tuple[Tensor, Tensor]:
     shape = (*lengths.shape, emissions.shape[2] if keep else 0, emissions.shape[3])
     predicted, score = np.empty(shape, emissions.dtype), np.zeros(lengths.shape)
     lanes = VECTOR_BYTES // emissions.itemsize
+    # With enough sequences and one table of moves, sequences fill the lanes and not states.
     abreast = lengths.shape[1] >= lanes and transition.shape[1] == 1 and (transition < np.inf).all()
     if abreast:
         tables: list[Any] = [_sources(matrix[0], best) for matrix in transition]
@@ -36,8 +37,7 @@ def forward(chain: Chain, best: bool, keep: bool) -> tuple[Tensor, Tensor]:
         kernel, room = lockstep.forward, ((3 + lanes) * _padded(shape[3], 8) * lanes,)
     else:
         moves = _Layout(transition, by_source=False)
-        tables = [moves.of(group) for group in range(len(transition))]
-        kernel, room = kernels.forward, (3, _BLOCK, 3 * moves.width)
+        kernel, tables, room = kernels.forward, moves.groups, (3, _BLOCK, 3 * moves.width)
 
     def work(at: tuple[int, slice]) -> None:
         given = initial[at], tables[at[0]], emissions[at], final[at], lengths[at]
@@ -58,7 +58,7 @@ def smooth(chain: Chain, predicted: Tensor, weight: Tensor, count: bool) -> tupl
         counts = np.zeros((steps if count else 0, *table))
         scratch = moves.filled(table, 0), moves.filled((_BLOCK, 7, 3 * moves.width), 0)
         given = (values[at] for values in by_sequence)
-        kernels.smooth(moves.of(at[0]), *given, posteriors[at], counts, *scratch)
+        kernels.smooth(moves.groups[at[0]], *given, posteriors[at], counts, *scratch)
         return counts
 
     counts = np.zeros_like(transition)
@@ -78,9 +78,8 @@ def backtrace(chain: Chain, predicted: Tensor) -> Tensor:
         kernel = lockstep.backtrace
         tables: list[Any] = [_sources(matrix[0], True) for matrix in transition]
     else:
-        kernel, moves = kernels.backtrace, _Layout(transition, by_source=True)
-        tables = [moves.of(group) for group in range(len(transition))]
-        room = [(1, _BLOCK, moves.width)]
+        moves = _Layout(transition, by_source=True)
+        kernel, tables, room = kernels.backtrace, moves.groups, [(1, _BLOCK, moves.width)]
 
     def work(at: tuple[int, slice]) -> None:
         scratch = (_filled(shape, 0, transition.dtype) for shape in room)
@@ -96,7 +95,7 @@ class _Layout:
     def __init__(self, transition: np.ndarray, *, by_source: bool) -> None:
         self.dtype, self.states = transition.dtype, transition.shape[3]
         bits, lanes = 8 * self.dtype.itemsize, VECTOR_BYTES // self.dtype.itemsize
-        self.width, self.trusted = _padded(self.states, lanes), _TRUSTED[bits]
+        self.width = _padded(self.states, lanes)
         self.top = transition.max((2, 3))
         self.top[self.top == -np.inf] = 0
         self.sources, self.targets = np.nonzero((transition > -np.inf).any((0, 1)))
@@ -104,7 +103,8 @@ class _Layout:
         present = np.bincount(distance, minlength=2 * self.states) > 0
         self.offsets = self.states - np.flatnonzero(present)
         terms = len(self.offsets)
-        if 0 < terms <= self.states // 2 + 1:
+        banded = 0 < terms <= self.states // 2 + 1
+        if banded:
             self.terms = (present.cumsum() - 1)[distance]
             self.scores = self.filled((*self.top.shape, terms, self.width), -np.inf)
             lane = self.sources if by_source else self.targets
@@ -118,10 +118,8 @@ class _Layout:
             with np.errstate(invalid="ignore"):
                 relative = self.scores - self.top[..., None, None]
             np.exp(relative, out=self.weights, where=relative > EXP_CUTOFF[bits])
-
-    def of(self, group: int) -> kernels.Moves:
-        tables = self.scores[group], self.weights[group], self.top[group]
-        return kernels.Moves(self.offsets, *tables, self.trusted)
+        tables = zip(self.scores, self.weights, self.top, strict=True)
+        self.groups = [kernels.Moves(self.offsets, *own, _TRUSTED[bits]) for own in tables]
 
     def add(self, table: np.ndarray, matrices: np.ndarray) -> None:
         """Add a group's `table`, laid out by source, to `matrices` (steps, states, states)."""

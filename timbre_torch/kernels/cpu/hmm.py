@@ -1,4 +1,4 @@
-"""The recursions of `plain` for one group on the CPU, with states in vector lanes.
+"""The HMM's recursions for one group on the CPU, with states in vector lanes.
 
 Beliefs stay logarithms. A banded model sums its diagonals as logarithms too. A dense one
 multiplies probabilities, and goes back to logarithms for a state whose sum is too small to trust.
@@ -33,6 +33,27 @@ class Moves(NamedTuple):
     """The least sum of probabilities that is exact, though small terms were dropped."""
 
 
+class _Rows(NamedTuple):
+    """One sequence's scratch in the backward pass, which steps from a later frame to this one."""
+
+    belief: Array
+    predicted: Array
+    """Of the later frame. It lies in the middle of its row, as `later` does."""
+    later: Array
+    """The later frame's posterior."""
+    posterior: Array
+    source: Array
+    target: Array
+    """In a dense model, the posterior of a move is source[i] * weights[j, i] * target[j]."""
+    doubtful: Array
+
+
+@helper
+def _rows(block: Array, k: int) -> _Rows:
+    own = block[k]
+    return _Rows(own[0], own[1], own[2], own[3], own[4], own[5], own[6])
+
+
 @helper
 def _observe(predicted: Array, frame: Array, belief: Array, at: int, width: int) -> Any:
     """Write predicted + frame, less its maximum, from belief[at]. Returns that maximum, or 0."""
@@ -45,7 +66,9 @@ def _observe(predicted: Array, frame: Array, belief: Array, at: int, width: int)
     if shift > -inf:
         for j in range(at, at + width, v.lanes(frame)):
             v.store(belief, j, v.load(belief, j) - shift)
-    return nan if v.first_lane(faults > 0) < v.lanes(frame) else shift if shift > -inf else 0.0
+    if v.first_lane(faults > 0) < v.lanes(frame):
+        return nan
+    return shift if shift > -inf else 0.0
 
 
 @helper
@@ -125,7 +148,7 @@ def forward(
     offsets, size = moves.offsets, v.lanes(scratch)
     states, width = emissions.shape[2], moves.scores.shape[2]
     currents, beliefs, chances = scratch[0], scratch[1], scratch[2]
-    multiply = not best and len(offsets) == 0
+    keep, multiply = predicted.shape[1] > 0, not best and len(offsets) == 0
     for first in range(0, len(lengths), len(beliefs)):
         count, longest = min(len(beliefs), len(lengths) - first), 0
         for k in range(count):
@@ -138,10 +161,11 @@ def forward(
                 if t >= lengths[b]:
                     continue
                 score[b] += _observe(currents[k], emissions[b, t], belief, width, width)
-                for j in range(0, width if predicted.shape[1] else 0, size):
-                    v.store_within(predicted[b, t], j, v.load(currents[k], j))
-                for j in range(0, width if multiply else 0, size):
-                    v.store(chances[k], j, v.exp(v.load(belief, width + j)))
+                for j in range(0, width, size):
+                    if keep:
+                        v.store_within(predicted[b, t], j, v.load(currents[k], j))
+                    if multiply:
+                        v.store(chances[k], j, v.exp(v.load(belief, width + j)))
             if t + 1 == longest:
                 break
             step = min(t, len(moves.top) - 1)
@@ -168,10 +192,10 @@ def forward(
         for k in range(count):
             current = currents[k]
             score[first + k] += _observe(beliefs[k, width:], final[first + k], current, 0, width)
-            if not v.largest(_largest(current, width)) > -inf:
+            if not _largest(current, width) > -inf:
                 score[first + k] -= inf
             elif not best:
-                score[first + k] += np.log(_exponentiate(current, current, 0, width))
+                score[first + k] += np.log(_exponentiate(current, current, width))
 
 
 @helper
@@ -179,16 +203,16 @@ def _largest(row: Array, width: int) -> Any:
     top = v.full(row, -inf)
     for j in range(0, width, v.lanes(row)):
         top = v.maximum(top, v.load(row, j))
-    return top
+    return v.largest(top)
 
 
 @helper
-def _exponentiate(scores: Array, out: Array, at: int, width: int) -> Any:
-    """Write exp(scores) from out[at]. Returns their sum."""
+def _exponentiate(scores: Array, out: Array, width: int) -> Any:
+    """Write exp(scores) to `out`. Returns their sum."""
     mass = v.full(out, 0)
     for j in range(0, width, v.lanes(out)):
         value = v.exp(v.load(scores, j))
-        v.store(out, at + j, value)
+        v.store(out, j, value)
         mass += value
     return v.total(mass)
 
@@ -224,58 +248,59 @@ def backtrace(
                 onward = final[b] if ends else scores[path[b, t + 1]]
                 for j in range(0, width, size):
                     v.store(belief, j, v.load(belief, j) + v.load_within(onward, j, -inf))
-                highest = v.largest(_largest(belief, width))
-                for j in range(0, width if highest > -inf else 0, size):
+                highest = _largest(belief, width)
+                for j in range(0, width, size):
                     lane = v.first_lane(v.load(belief, j) == highest)
-                    if lane < size:
+                    if lane < size and highest > -inf:
                         path[b, t] = j + lane if j + lane < states else -1
                         break
 
 
 @helper
-def _share_banded(
-    belief: Array, offsets: Array, scores: Array, rows: Array, weight: float, recent: Array
-) -> None:
-    """rows[3] = the posterior before rows[2], whose `predicted` is rows[1]."""
-    width = scores.shape[1]
+def _share_banded(offsets: Array, scores: Array, rows: _Rows, weight: float, recent: Array) -> None:
+    """Share the later posterior among this frame's states, and add the moves to `recent`."""
+    belief, width = rows.belief, scores.shape[1]
     for i in range(0, width, v.lanes(belief)):
         posterior = v.full(belief, 0)
         for term in range(len(offsets)):
             j = width + i + offsets[term]
-            later = v.load(rows[2], j)
+            later = v.load(rows.later, j)
             if v.first_lane(later > 0) < v.lanes(belief):
-                part = v.exp(v.load(belief, i) + v.load(scores[term], i) - v.load(rows[1], j))
+                part = v.exp(
+                    v.load(belief, i) + v.load(scores[term], i) - v.load(rows.predicted, j)
+                )
                 pairs = v.where(later > 0, part * later, 0)
                 posterior += pairs
                 v.store(recent[term], i, v.load(recent[term], i) + pairs * weight)
-        v.store(rows[3], i, posterior)
+        v.store(rows.posterior, i, posterior)
 
 
 @helper
-def _share_dense(
-    belief: Array, moves: Moves, step: int, rows: Array, weight: float, counts: Array
-) -> None:
-    """As `_share_banded`. Leaves the two factors of the pairs' posterior in rows[4] and rows[5]."""
-    scores, top, size = moves.scores[step], moves.top[step], v.lanes(belief)
-    width, doubts = scores.shape[1], False
+def _share_dense(moves: Moves, step: int, rows: _Rows, weight: float, counts: Array) -> None:
+    """As `_share_banded`. Leaves the moves' posterior as two factors, for `_count_dense`."""
+    belief, scores, top = rows.belief, moves.scores[step], moves.top[step]
+    size, width, doubts = v.lanes(belief), scores.shape[1], False
     for j in range(0, width, size):
-        later, mass = v.load(rows[2], width + j), v.exp(v.load(rows[1], width + j) - top)
+        later, mass = v.load(rows.later, width + j), v.exp(v.load(rows.predicted, width + j) - top)
         ratio = v.where(mass > moves.trusted, later / mass, 0)
         doubts |= v.first_lane(v.where(ratio == 0, later, 0) > 0) < size
-        v.store(rows[5], j, ratio)
-    _product(rows[5], moves.weights[step], rows[3], False)
+        v.store(rows.target, j, ratio)
+    _product(rows.target, moves.weights[step], rows.posterior, False)
     for i in range(0, width, size):
         chance = v.exp(v.load(belief, i))
-        v.store(rows[3], i, v.load(rows[3], i) * chance)
-        v.store(rows[4], i, chance * weight)
-    for j in range(len(scores) if doubts else 0):
-        if rows[5, j] == 0 and rows[2, width + j] > 0:
+        v.store(rows.posterior, i, v.load(rows.posterior, i) * chance)
+        v.store(rows.source, i, chance * weight)
+    if not doubts:
+        return
+    for j in range(len(scores)):  # in logarithms, for the targets whose sum is too small to trust
+        if rows.target[j] == 0 and rows.later[width + j] > 0:
             for i in range(0, width, size):
-                part = v.exp(v.load(belief, i) + v.load(scores[j], i) - rows[1, width + j])
-                v.store(rows[6], i, part * rows[2, width + j])
-                v.store(rows[3], i, v.load(rows[3], i) + v.load(rows[6], i))
-            for i in range(width if len(counts) else 0):
-                counts[step, j, i] += weight * rows[6, i]
+                part = v.exp(v.load(belief, i) + v.load(scores[j], i) - rows.predicted[width + j])
+                v.store(rows.doubtful, i, part * rows.later[width + j])
+                v.store(rows.posterior, i, v.load(rows.posterior, i) + v.load(rows.doubtful, i))
+            if len(counts):
+                for i in range(width):
+                    counts[step, j, i] += weight * rows.doubtful[i]
 
 
 @helper
@@ -285,7 +310,8 @@ def _count_dense(scratch: Array, count: int, recent: Array) -> None:
         for i in range(0, recent.shape[1], v.lanes(recent)):
             pairs = v.load(recent[j], i)
             for k in range(count):
-                pairs += v.load(scratch[k, 4], i) * scratch[k, 5, j]
+                rows = _rows(scratch, k)
+                pairs += v.load(rows.source, i) * rows.target[j]
             v.store(recent[j], i, pairs)
 
 
@@ -312,29 +338,31 @@ def smooth(
         for t in range(posteriors.shape[1] - 1, -1, -1):
             step = min(t, len(moves.top) - 1)
             for k in range(count):
-                b, rows, belief, mass = first + k, scratch[k], scratch[k, 0], v.full(scratch, 0)
-                for j in range(0, width if t + 1 >= lengths[b] else 0, size):
-                    v.store(rows[4], j, mass)
-                    v.store(rows[5], j, mass)
-                    v.store_within(posteriors[b, t], j, mass)
+                b, rows, mass = first + k, _rows(scratch, k), v.full(scratch, 0)
+                belief = rows.belief
+                if t + 1 >= lengths[b]:  # no move leaves this frame
+                    for j in range(0, width, size):
+                        v.store(rows.source, j, mass)
+                        v.store(rows.target, j, mass)
+                        v.store_within(posteriors[b, t], j, mass)
                 if t >= lengths[b]:
                     continue
                 _observe(predicted[b, t], emissions[b, t], belief, 0, width)
                 if t + 1 == lengths[b]:
                     _observe(belief, final[b], belief, 0, width)
-                    _exponentiate(belief, rows[3], 0, width)
+                    _exponentiate(belief, rows.posterior, width)
                 elif len(offsets):
-                    _share_banded(belief, offsets, moves.scores[step], rows, weight[b], recent)
+                    _share_banded(offsets, moves.scores[step], rows, weight[b], recent)
                 else:
-                    _share_dense(belief, moves, step, rows, weight[b], counts)
+                    _share_dense(moves, step, rows, weight[b], counts)
                 for j in range(0, width, size):
-                    mass += v.load(rows[3], j)
+                    mass += v.load(rows.posterior, j)
                 whole = v.total(mass)
                 for j in range(0, width, size):
-                    posterior = v.load(rows[3], j) / whole
+                    posterior = v.load(rows.posterior, j) / whole
                     posterior = v.where(posterior > moves.trusted**2 * 100, posterior, 0)
-                    v.store(rows[1], width + j, v.load_within(predicted[b, t], j, -inf))
-                    v.store(rows[2], width + j, posterior)
+                    v.store(rows.predicted, width + j, v.load_within(predicted[b, t], j, -inf))
+                    v.store(rows.later, width + j, posterior)
                     v.store_within(posteriors[b, t], j, posterior * weight[b])
             if len(counts) and not len(offsets):
                 _count_dense(scratch, count, recent)

@@ -1,4 +1,4 @@
-"""The forward pass of `plain` for a large batch on the CPU, with sequences in vector lanes.
+"""The HMM's forward pass for a large batch on the CPU, with sequences in vector lanes.
 
 No lane is idle however few the states are, and no step sums across lanes. A state's values for a
 block of sequences are one vector: state j lies at j * lanes.

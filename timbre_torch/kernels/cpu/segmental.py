@@ -1,4 +1,4 @@
-"""The recursions of `plain` for one sequence on the CPU, in float64, with durations in lanes."""
+"""The segmental recursions for one sequence on the CPU, in float64, with durations in lanes."""
 
 from typing import Any, NamedTuple
 
@@ -69,7 +69,8 @@ def _rebuilt(s: Sequence, entering: Array, t: int, state: int, scratch: Array) -
     count, heard = 0, 0.0
     while count < len(s.durations) and s.durations[count] <= t + 1:
         count += 1
-    for age in range(s.durations[count - 1] if count else 0):
+    longest = s.durations[count - 1] if count else 0
+    for age in range(longest):
         heard += s.emissions[t - age, state]
         scratch[1, age] = entering[t - age, state] + heard
     _close(s, scratch[1], t, state, count, scratch[0])
@@ -101,8 +102,9 @@ def forward(
                 entering[t, state] = _reduce(scratch[0, :states], best)
             ages, frame = running[state, time - 1 - t :], s.emissions[t, state]
             ages[0] = entering[t, state]
-            for age in range(min(t + 1, s.durations[-1]) if frame != 0 else 0):
-                ages[age] += frame
+            if frame != 0:  # a model of whole segments has no emissions to add
+                for age in range(min(t + 1, s.durations[-1])):
+                    ages[age] += frame
             _close(s, ages, t, state, count, scratch[0])
             leaving[t, state] = _reduce(scratch[0, :count], best)
     return _reduce(leaving[time - 1], best)
@@ -132,8 +134,10 @@ def smooth(s: Sequence, entering: Array, leaving: Array, out: Any, scratch: Arra
                 counts[state, d] += shares[d]
             for d in range(min(len(shares), segments.shape[2])):
                 segments[t, state, d] = shares[d]
-        for state in range(states if t else 0):
-            for source in range(states if starts[t, state] > 0 else 0):
+        for state in range(states):
+            if t == 0 or not starts[t, state] > 0:
+                continue
+            for source in range(states):
                 score = leaving[t - 1, source] + s.transition[source, state] - entering[t, state]
                 pair = starts[t, state] * np.exp(score)
                 moves[source, state] += pair

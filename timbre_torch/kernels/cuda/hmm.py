@@ -1,4 +1,4 @@
-"""The recursions of `plain` in Triton: one program runs through one whole sequence.
+"""The HMM's recursions in Triton: one program runs through one whole sequence.
 
 Tensors are contiguous, and laid out as in a `Chain`. The transitions stay in registers.
 """

@@ -1,4 +1,4 @@
-"""The forward pass and the backtrace of `plain` in Triton: one program for each sequence.
+"""The segmental forward pass and backtrace in Triton: one program for each sequence.
 
 Tensors are contiguous, and laid out as in a `Lattice`. `choices` (RING,) gives the number of the
 duration that a segment of each age would have if it ended now, or -1.
