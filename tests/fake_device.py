@@ -8,6 +8,7 @@
 As on CUDA, an operation refuses tensors of both devices, but for 0-dim CPU tensors, CPU indices
 and copies. It also refuses a CPU generator and `.numpy()`. Compare results after `.cpu()`, and
 call `backward` inside the block. Our own operators take their tensor code, so keep inputs small.
+Under `torch.use_deterministic_algorithms`, it refuses what torch 2.7 or later refuses on CUDA.
 
 The device is torch's PrivateUse1, which cannot be unregistered. It always says that it is not
 available, so Lightning, data loaders and torch.compile pass it by, as they do an absent GPU. It
@@ -16,6 +17,7 @@ would displace a real accelerator, so on a machine that has one the test is skip
 
 import contextlib
 import functools
+import re
 import types
 
 import pytest
@@ -25,6 +27,10 @@ from torch.utils._pytree import tree_leaves, tree_map
 aten = torch.ops.aten
 _COPIES = {aten.copy_, aten._to_copy}
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
+_NONDETERMINISTIC = re.compile(
+    r"median\.dim|kthvalue|histc|\.put|unpool|nll_loss"
+    r"|(adaptive|fractional|linear|cubic|reflection|grid_sampler|ctc).*_backward"
+)
 _watchers: list[list[int]] = []
 
 
@@ -34,7 +40,14 @@ def fake_device():
     if not hasattr(torch._C, "_acc") or torch.accelerator.is_available():
         pytest.skip("the fake device needs a recent torch, and no real accelerator")
     _register()
-    with torch.autograd.set_multithreading_enabled(False):
+    run_backward = torch.autograd._engine_run_backward
+
+    def in_this_thread(*args, **kwargs):  # for each run, since `inference_mode` resets the setting
+        with torch.autograd.set_multithreading_enabled(False):
+            return run_backward(*args, **kwargs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(torch.autograd, "_engine_run_backward", in_this_thread)
         yield torch.device("fake", 0)
 
 
@@ -97,6 +110,8 @@ class DeviceTensor(torch.Tensor):
 def _compute(operator, *args, **kwargs):
     """Run an operator on the CPU, and put its results where CUDA would."""
     _refuse_mixes(operator, args, kwargs)
+    if torch.are_deterministic_algorithms_enabled() and _NONDETERMINISTIC.search(str(operator)):
+        raise RuntimeError(f"{operator} has no deterministic implementation on fake:0")
     inner_args, inner_kwargs = tree_map(_on_cpu, (args, kwargs))
     result = operator(*inner_args, **inner_kwargs)
     target = args[0].device if operator.overloadpacket is aten.copy_ else kwargs.get("device")

@@ -35,6 +35,15 @@ def test_what_cuda_refuses_is_refused(device, mix):
         mix(torch.ones(3, device=device))
 
 
+def test_a_median_with_indices_is_refused_in_deterministic_mode(device):
+    torch.set_deterministic_debug_mode("error")
+    try:
+        with pytest.raises(RuntimeError, match="no deterministic"):
+            torch.ones(3, device=device).median(0)
+    finally:
+        torch.set_deterministic_debug_mode("default")
+
+
 def test_cpu_scalars_and_indices_are_allowed(device):
     x = torch.arange(3, device=device)
     assert (x * torch.tensor(2))[torch.tensor([2, 1])].tolist() == [4, 2]

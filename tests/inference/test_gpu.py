@@ -78,6 +78,17 @@ def test_a_kernel_that_fails_its_trial_is_replaced_with_one_warning(fault, monke
     assert [fault in str(warning.message) for warning in recwarn] == [True]
 
 
+def test_deterministic_mode_avoids_the_kernel_that_adds_atomically(monkeypatch):
+    scores = [x.detach() for x in hmm_scores()]
+    wanted = inference.hmm_transition_counts(*scores)
+    monkeypatch.setattr(hmm.passes, "twin", lambda device: gpu)
+    monkeypatch.setattr(gpu, "_usable", lambda chain: True)
+    monkeypatch.setattr(gpu, "_forward", hmm.plain.forward)
+    monkeypatch.setattr(gpu, "_smooth", lambda *_: pytest.fail("the kernel was launched"))
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    assert_close(inference.hmm_transition_counts(*scores), wanted)
+
+
 def test_each_device_gets_its_twin():
     for package in (hmm, segmental):
         names = [

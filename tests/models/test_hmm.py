@@ -9,6 +9,7 @@ from scipy.stats import multivariate_normal
 from torch import nn
 from torch.testing import assert_close
 
+from tests.fake_device import fake_device
 from timbre_torch import InputError
 from timbre_torch.models import (
     BaumWelch,
@@ -268,3 +269,31 @@ def test_k_means_with_more_codewords_than_distinct_points():
     codebook = Codebook(6, 1).fit(points)
     assert_close(codebook.codewords[codebook(points)], points)
     assert codebook.codewords.isfinite().all()
+
+
+@pytest.mark.parametrize("labels", [[0, 2], [-1, 0], [0]])
+def test_the_loss_names_bad_labels(labels):
+    classifier = HMMClassifier([truth(), truth()])
+    with pytest.raises(InputError, match="labels must be 2 numbers from 0 to 1"):
+        classifier.loss(torch.zeros(2, 3, 2), labels=torch.tensor(labels))
+
+
+@pytest.mark.parametrize("kind", ["diagonal", "full", "codebook"])
+def test_fitting_and_sampling_on_a_device_with_masks_and_generator_on_the_cpu(kind):
+    observations, states = truth().sample(3, 12, generator=torch.Generator().manual_seed(0))
+    known = {"observed": observations > -1, "states": states.where(states == 1, -1)}
+
+    def fit_and_sample(device):
+        frames = observations.to(device)
+        if kind == "codebook":
+            codebook = Codebook(4, 2).to(device).fit(frames.flatten(0, 1))
+            emissions = CategoricalEmissions(3, 4, codebook=codebook)
+        else:
+            emissions = GaussianEmissions(3, 2, num_components=2, covariance=kind)
+        hmm, generator = HiddenMarkovModel(emissions).to(device), torch.Generator().manual_seed(1)
+        hmm.fit(frames, torch.tensor([12, 12, 11]), max_iterations=1, **known)
+        results = [*hmm.sample(2, 4, generator=generator), emissions.sample(states, generator)]
+        return [x.cpu() for x in (*results, emissions(frames, known["observed"]))]
+
+    with fake_device() as device:
+        assert_close(fit_and_sample(device), fit_and_sample("cpu"), atol=1e-2, rtol=1e-2)
