@@ -1,8 +1,10 @@
-"""Numba's cache follows every file of the CPU kernels."""
+"""Numba stays inside `kernels`, and its cache follows every file there."""
 
 import importlib
+import re
 import shutil
 import sys
+from pathlib import Path
 
 from timbre_torch.kernels.cpu import jit
 
@@ -34,3 +36,12 @@ def test_a_changed_helper_in_another_file_is_compiled_again(tmp_path, monkeypatc
                 del sys.modules[name]
 
     assert [answer_and_cache_hits(number) for number in (1, 1, 22)] == [(1, 0), (1, 1), (22, 0)]
+
+
+def test_only_the_kernels_use_numba_or_triton():
+    package = Path(jit.__file__).parents[2]
+    compiled = re.compile(
+        r"^\s*((import|from) (numba|triton)|@(kernel|lean_kernel|helper)\b)", re.MULTILINE
+    )
+    users = [path for path in package.rglob("*.py") if compiled.search(path.read_text())]
+    assert [path for path in users if not path.is_relative_to(package / "kernels")] == []

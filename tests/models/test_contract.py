@@ -1,242 +1,237 @@
-"""What every public module promises."""
+"""Each claim in the table of docs/api.md, and what every public module promises besides."""
 
 import copy
 import pickle
-from collections.abc import Callable
+import re
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.nn.utils.rnn import pad_sequence
 from torch.testing import assert_close
-from torch.utils._pytree import tree_leaves, tree_map_only
+from torch.utils._pytree import tree_leaves
 
-from tests.signals import padded, tone
-from timbre_torch import features
-from timbre_torch import models as m
+from tests.fake_device import copies_to_cpu, fake_device
+from tests.models.contract_cases import CASES
+from timbre_torch import audio, features, inference, models
 
-
-class Case(NamedTuple):
-    build: Callable
-    sequences: Callable
-    """From a source of random numbers to the unpadded inputs of two examples."""
-    call: Callable = lambda module, batch, lengths: module(batch, lengths)
-    """Gives something with an entry for each example."""
-    on_meta: bool = True
-    """False if the work depends on values, which meta tensors lack."""
+CLOSE = {"atol": 5e-3, "rtol": 2e-3, "equal_nan": True}
+# A data loader or a user leaves these on the CPU.
+STAY_ON_CPU = ("labels", "observed", "states", "notes")
+FEW = 8  # numbers in one copy, such as lengths; a sound or a batch of frames has more
 
 
-def frames(*shape):
-    return lambda draw: [draw(time, *shape) for time in (9, 5)]
+class Claims(NamedTuple):
+    batched: str
+    gradients: set[str]
+    on_device: str
 
 
-def sounds(draw):
-    return [
-        tone(hz, [0.3, 0.2, 0.1], rate=16000, seconds=s, noise=0.01)
-        for hz, s in ((220, 0.4), (330, 0.25))
-    ]
+def read_table():
+    page = (Path(__file__).parents[2] / "docs/api.md").read_text()
+    rows = page.split("| name | batched | gradients reach | on the device |\n")[1].split("\n\n")[0]
+    table = {}
+    for row in rows.splitlines()[1:]:
+        names, batched, gradients, on_device = (cell.strip() for cell in row.split("|")[1:-1])
+        targets = set() if gradients == "no" else set(gradients.replace("`", "").split(", "))
+        for name in re.findall(r"`(.+?)`", names):
+            assert name not in table
+            table[name] = Claims(batched, targets, on_device.split(":")[0])
+    return table
 
 
-def chain(kind=m.HiddenMarkovModel, **options):
-    return kind(m.GaussianEmissions(3, 2), **options)
+TABLE = read_table()
+MODULES = [name for name in CASES if CASES[name].build() is not None]
+every_row = pytest.mark.parametrize("name", TABLE)
+every_module = pytest.mark.parametrize(
+    "name", {type(CASES[name].build()): name for name in reversed(MODULES)}.values()
+)
 
 
-def by_frame(function):
-    """For modules that take no lengths, and whose padding is the caller's to drop."""
+class Call:
+    """A case, with a module whose parameters are not at their defaults, and NaN as padding."""
 
-    def call(module, batch, lengths):
-        result = function(module, batch.nan_to_num())
-        return [row[:length] for row, length in zip(result, lengths, strict=True)]
+    def __init__(self, name, rows=(0, 1)):
+        self.case, self.module = CASES[name], CASES[name].build()
+        generator = torch.Generator().manual_seed(0)
 
-    return call
+        def draw(*shape):
+            return torch.randn(shape, generator=generator)
 
+        for parameter in self.parameters():
+            parameter.data += 0.02 * draw(*parameter.shape)
+        examples = [self.case.example(draw, time) for time in (9, 5)]
+        examples = [examples[row] for row in (rows[:1] if TABLE[name].batched == "no" else rows)]
+        self.lengths = torch.tensor([len(next(iter(own.values()))) for own in examples])
+        self.batch = {key: stacked([own[key] for own in examples]) for key in examples[0]}
 
-def each_alone(function):
-    """For modules that take one example."""
-    return lambda module, batch, lengths: [
-        function(module, row[:n]) for row, n in zip(batch, lengths, strict=True)
-    ]
+    def parameters(self):
+        return list(self.module.parameters()) if self.module else []
 
+    def floats(self):
+        return {key: value for key, value in self.batch.items() if value.is_floating_point()}
 
-def track(module, batch, lengths):
-    found = module(
-        features.Peaks(500 * torch.arange(1, 3, device=batch.device) + batch, 2 + batch / 9)
-    )
-    odds = 0
-    if isinstance(module, m.PartialTracker):
-        odds = module.log_odds(batch.new_tensor([1, 2, 5]), batch.new_tensor([1, 2, 2]))
-    return [partials.frequency_hz + odds for partials in found]
+    def to(self, target):
+        if self.module:
+            self.module.to(target)
+        moving = self.floats() if isinstance(target, torch.dtype) else self.batch
+        self.batch |= {key: x.to(target) for key, x in moving.items() if key not in STAY_ON_CPU}
+        return self
 
+    def result(self):
+        return self.case.call(self.module, self.lengths, **self.batch)
 
-def additive(module, x):
-    time = torch.arange(len(x), device=x.device)
-    return module(m.Partials(0 * time, time.double() / 100, 400 + x[:, 0], x[:, 1]))
+    def tensors(self):
+        return tensors_of(self.result())
 
-
-def harmonic(module, batch, lengths):
-    sound = module(200 + batch[..., 0], batch, lengths.to(batch.device))
-    return [row[: length * module.hop] for row, length in zip(sound, lengths, strict=True)]
-
-
-def ism():
-    return m.InterpolatingStateModel(torch.eye(2), torch.tensor([0, 3]), torch.tensor([0, 1]))
-
-
-CASES = {
-    m.AdditiveSynthesizer: Case(
-        lambda: m.AdditiveSynthesizer(sample_rate=4000), frames(2), each_alone(additive), False
-    ),
-    m.CategoricalEmissions: Case(
-        lambda: m.CategoricalEmissions(3, 2),
-        frames(),
-        by_frame(lambda e, x: e((x > 0).long())),
-        False,
-    ),
-    m.Codebook: Case(
-        lambda: m.Codebook(2, 2).fit(torch.eye(2)), frames(2), by_frame(lambda book, x: book(x))
-    ),
-    m.ExplicitDurationHMM: Case(lambda: chain(m.ExplicitDurationHMM, max_duration=3), frames(2)),
-    m.GaussianEmissions: Case(
-        lambda: m.GaussianEmissions(3, 2, num_components=2, covariance="full"),
-        frames(2),
-        by_frame(lambda e, x: e(x)),
-    ),
-    m.GestureClassifier: Case(
-        lambda: m.GestureClassifier(["a", "b"], min_seconds=0.01, max_seconds=0.03),
-        frames(2),
-        lambda module, x, lengths: module(features.Contours(x[..., 0], x[..., 1], lengths)),
-        False,
-    ),
-    m.GreedyTracker: Case(m.GreedyTracker, frames(2), track, False),
-    m.HMMClassifier: Case(lambda: m.HMMClassifier([chain(), chain(seed=1)]), frames(2)),
-    m.HarmonicSynthesizer: Case(
-        lambda: m.HarmonicSynthesizer(sample_rate=4000), frames(3), harmonic
-    ),
-    m.HiddenMarkovModel: Case(lambda: chain(topology="left-to-right"), frames(2)),
-    m.InstrumentRecognizer: Case(
-        lambda: m.InstrumentRecognizer(["a", "b"], members=2, width=8, cepstral_weight=0.01),
-        sounds,
-        lambda module, x, lengths: module.classify(x, 16000, lengths),
-        False,
-    ),
-    m.InterpolatingStateBank: Case(
-        lambda: m.InterpolatingStateBank.of({"a": ism()}),
-        frames(),
-        each_alone(lambda bank, _: bank("a")),
-        False,
-    ),
-    m.InterpolatingStateModel: Case(ism, frames(), each_alone(lambda model, _: model()), False),
-    m.PartialTracker: Case(m.PartialTracker, frames(2), track, False),
-    m.SegmentalModel: Case(lambda: m.SegmentalModel(durations=[2, 3]), frames(), on_meta=False),
-    m.SourceFilterModel: Case(
-        lambda: m.SourceFilterModel(["a"], num_partials=4),
-        frames(),
-        by_frame(lambda model, x: model("a", 200 + x[:, 0], -x.abs(), x > 0, x[:, 0].sigmoid())),
-    ),
-    m.TimbreClassifier: Case(
-        lambda: m.TimbreClassifier(["a", "b"]),
-        sounds,
-        lambda module, x, n: module.classify(x, 16000, n),
-        False,
-    ),
-}
-pytestmark = pytest.mark.parametrize("kind", CASES, ids=lambda kind: kind.__name__)
+    def gradients(self):
+        """The results, and the gradient of a random projection of them for each input."""
+        leaves = {key: [value.requires_grad_()] for key, value in self.floats().items()}
+        leaves["parameters"] = self.parameters()
+        results, generator = self.tensors(), torch.Generator().manual_seed(1)
+        terms = [
+            (x.where(x.isfinite(), 0) * torch.randn(x.shape, generator=generator).to(x)).sum()
+            for x in results
+            if x.requires_grad
+        ]
+        if terms:
+            sum(terms).backward()
+        reached = {key: [x.grad for x in own if x.grad is not None] for key, own in leaves.items()}
+        flat = {key: [x.flatten() for x in own] for key, own in reached.items()}
+        return results, {key: torch.cat(own) for key, own in flat.items() if own}
 
 
-def prepared(kind):
-    """A module whose parameters are not at their defaults, and a batch with NaN as padding."""
-    generator, module = torch.Generator().manual_seed(0), CASES[kind].build()
-    for parameter in module.parameters():
-        parameter.data += 0.02 * torch.randn(parameter.shape, generator=generator)
-    sequences = CASES[kind].sequences(lambda *shape: torch.randn(shape, generator=generator))
-    return module, *padded(sequences)
+def stacked(values):
+    if not values[0].ndim:
+        return torch.stack(values)
+    padding = torch.nan if values[0].is_floating_point() else 0
+    return pad_sequence(values, batch_first=True, padding_value=padding)
 
 
-def results(kind, module, batch, lengths):
-    return list(CASES[kind].call(module, batch, lengths))
+def tensors_of(result):
+    tensors = [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)]
+    assert tensors and all(tensor.numel() for tensor in tensors)
+    return tensors
 
 
-def test_no_public_module_is_left_out(kind):
-    public = [getattr(m, name) for name in m.__all__]
-    assert {x for x in public if isinstance(x, type) and issubclass(x, nn.Module)} == set(CASES)
-    assert type(CASES[kind].build()) is kind
+def example_of(result, row):
+    return tensors_of(result[row]) if type(result) is list else [x[row] for x in tensors_of(result)]
 
 
-def test_a_batch_equals_its_single_examples(kind):
-    module, batch, lengths = prepared(kind)
-    singles = [
-        results(kind, module, x[None, :n], n[None])[0] for x, n in zip(batch, lengths, strict=True)
-    ]
-    assert_close(results(kind, module, batch, lengths), singles, atol=2e-3, rtol=2e-3)
+def test_the_table_has_all_that_computes_and_each_row_has_a_case():
+    packages = audio, features, inference, models
+    public = {name: getattr(package, name) for package in packages for name in package.__all__}
+    records = {name for name, value in public.items() if hasattr(value, "_fields")}
+    assert {name.split(".")[0] for name in TABLE} == set(public) - records - {"read", "write"}
+    assert set(TABLE) == set(CASES)
+    modules = {x for x in public.values() if isinstance(x, type) and issubclass(x, nn.Module)}
+    assert {type(CASES[name].build()) for name in MODULES} == modules
+    assert {claims.batched for claims in TABLE.values()} <= {"yes", "pooled", "no"}
+    assert {claims.on_device for claims in TABLE.values()} <= {"yes", "no"}
 
 
-def test_float64_gives_the_same_in_float64(kind):
-    module, batch, lengths = prepared(kind)
-    narrow = results(kind, module, batch, lengths)
-    wide = results(kind, module.double(), batch.double(), lengths)
-    wanted = [x.double() if x.is_floating_point() else x for x in narrow]
-    assert_close(wide, wanted, atol=5e-3, rtol=5e-3)
+@pytest.mark.parametrize("name", [name for name in TABLE if TABLE[name].batched == "yes"])
+def test_a_batch_equals_its_single_examples(name):
+    together = Call(name).result()
+    for row in (0, 1):
+        single = example_of(Call(name, [row]).result(), 0)
+        for found, wanted in zip(example_of(together, row), single, strict=True):
+            assert_close(found[tuple(map(slice, wanted.shape))], wanted, **CLOSE)
 
 
-def test_no_tensor_is_made_on_another_device(kind):
-    module, batch, lengths = prepared(kind)
-    wanted = results(kind, module, batch, lengths)
-    with torch.device("meta"):  # where any tensor that does not follow its inputs now lands
-        found = results(kind, module, batch, lengths)
-    assert_close(found, wanted)
-    assert all(value.is_meta for value in module.to("meta").state_dict().values())
-    if CASES[kind].on_meta:  # so no value is read on the host either
-        assert results(kind, module, batch.to("meta"), lengths)[0].is_meta
+@pytest.mark.parametrize("name", [name for name in TABLE if TABLE[name].batched == "pooled"])
+def test_a_pooled_result_takes_in_each_example_in_any_order_and_no_padding(name):
+    together = Call(name).tensors()
+    assert all(x.isfinite().all() for x in together)
+    assert_close(Call(name, [1, 0]).tensors(), together, **CLOSE)
+    for row in (0, 1):
+        assert not all(map(torch.allclose, Call(name, [row]).tensors(), together))
 
 
+@every_row
+def test_gradients_reach_what_the_table_says_and_nothing_else(name):
+    call = Call(name)
+    _, gradients = call.gradients()
+    assert {key for key, values in gradients.items() if values.any()} == TABLE[name].gradients
+    for key, values in gradients.items():
+        assert values.isfinite().all(), key
+        assert key == "parameters" or not values[call.batch[key].isnan().flatten()].any(), key
+
+
+def assert_same_on(device, name, results, gradients):
+    wanted, wanted_gradients = Call(name).gradients()
+    assert all(x.device == device for x in results)
+    assert_close([x.cpu() for x in results], wanted, **CLOSE)
+    assert gradients.keys() == wanted_gradients.keys()
+    for key, values in wanted_gradients.items():
+        assert (gradients[key].cpu() - values).norm() <= 0.02 * values.norm() + 1e-6, key
+
+
+@pytest.fixture
+def deterministic():
+    torch.set_deterministic_debug_mode("error")
+    yield
+    torch.set_deterministic_debug_mode("default")
+
+
+@every_row
+def test_a_device_gives_the_same_and_does_the_work_if_the_table_says_so(name, deterministic):
+    with fake_device() as device:
+        call = Call(name).to(device)
+        with copies_to_cpu(at_most=torch.inf) as sizes:
+            found = call.gradients()
+        assert_same_on(device, name, *found)
+    assert ("yes" if max(sizes, default=0) <= FEW else "no") == TABLE[name].on_device, max(sizes)
+
+
+@every_row
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no GPU")
-def test_a_gpu_gives_the_same(kind):
-    module, batch, lengths = prepared(kind)
-    wanted = results(kind, module, batch, lengths)
-    found = results(kind, module.cuda(), batch.cuda(), lengths.cuda())
-    assert_close(found, [x.cuda() for x in wanted], atol=5e-3, rtol=5e-3)
+def test_a_gpu_gives_the_same(name):
+    device = torch.device("cuda", 0)
+    assert_same_on(device, name, *Call(name).to(device).gradients())
 
 
-def test_copies_give_the_same(kind):
-    module, *inputs = prepared(kind)
-    fresh = CASES[kind].build()
+@every_module
+def test_float64_gives_the_same_in_float64(name):
+    wanted = [x.double() if x.is_floating_point() else x for x in Call(name).tensors()]
+    assert_close(Call(name).to(torch.float64).tensors(), wanted, **CLOSE)
+
+
+@every_module
+def test_no_tensor_is_made_on_the_default_device(name):
+    call = Call(name)
+    wanted = call.tensors()
+    with torch.device("meta"):  # where any tensor that does not follow its inputs now lands
+        found = call.tensors()
+    assert_close(found, wanted, equal_nan=True)
+    assert all(value.is_meta for value in call.to("meta").module.state_dict().values())
+    if call.case.on_meta:
+        assert all(x.is_meta for x in call.tensors())
+
+
+@every_module
+def test_copies_give_the_same(name):
+    call = Call(name)
+    wanted, module, fresh = call.tensors(), call.module, call.case.build()
     fresh.load_state_dict(module.state_dict())
     for other in (fresh, copy.deepcopy(module), pickle.loads(pickle.dumps(module))):
-        assert_close(results(kind, other, *inputs), results(kind, module, *inputs), rtol=0, atol=0)
+        call.module = other
+        assert_close(call.tensors(), wanted, rtol=0, atol=0, equal_nan=True)
 
 
-def test_gradients_are_finite(kind):
-    module, batch, lengths = prepared(kind)
-    if CASES[kind].sequences is not sounds:
-        batch.requires_grad_()
-    total = sum(x.square().sum() for x in results(kind, module, batch, lengths))
-    if kind in (m.Codebook, m.GreedyTracker):  # they only choose
-        assert not total.requires_grad
-        return
-    total.backward()
-    gradients = [x.grad for x in (batch, *module.parameters()) if x.grad is not None]
-    assert all(g.isfinite().all() for g in gradients) and any(g.any() for g in gradients)
-
-
-def test_inputs_and_global_state_stay_as_they_were(kind):
+@every_module
+def test_inputs_and_global_state_stay_as_they_were(name):
     def global_state():
         modes = torch.is_grad_enabled(), torch.are_deterministic_algorithms_enabled()
-        return (
-            torch.get_rng_state().tolist(),
-            torch.get_num_threads(),
-            torch.get_default_dtype(),
-            modes,
-        )
+        settings = torch.get_num_threads(), torch.get_default_dtype()
+        return torch.get_rng_state().tolist(), modes, settings
 
     before = global_state()
-    module, *inputs = prepared(kind)
-    kept = tree_map_only(torch.Tensor, torch.clone, [inputs, dict(module.state_dict())])
-    results(kind, module, *inputs)
-    assert_close(
-        tree_leaves([inputs, dict(module.state_dict())]),
-        tree_leaves(kept),
-        rtol=0,
-        atol=0,
-        equal_nan=True,
-    )
+    call = Call(name)
+    inputs = [call.lengths, *call.batch.values(), *call.module.state_dict().values()]
+    kept = [x.clone() for x in inputs]
+    call.result()
+    assert_close(inputs, kept, rtol=0, atol=0, equal_nan=True)
     assert global_state() == before
