@@ -2,8 +2,10 @@ import copy
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 
 from benchmarks import known_instrument as known
+from tests.fake_device import copies_to_cpu, fake_device
 from timbre_torch import InputError
 from timbre_torch.features import PartialEnvelopes
 from timbre_torch.models import SourceFilterModel, bspline_basis, fit_source_filter
@@ -164,3 +166,36 @@ def test_gradients_reach_pitch_level_and_dynamic():
 def test_a_mistyped_instrument_gets_the_nearest(fitted):
     with pytest.raises(InputError, match="Did you mean known"):
         fitted.filter("knwon", torch.ones(1, 1))
+
+
+def test_the_loss_through_forward_is_the_fast_objective():
+    model, notes = new_model().double(), take(known.envelopes(2.0), slice(6))
+    start_random(model, torch.Generator().manual_seed(0))
+    notes.partials_db[::2, :, 9:], notes.lengths[1] = torch.nan, 70
+    notes.release[3] = False
+    batch = labelled(notes)._replace(dynamic=torch.linspace(0.2, 0.9, 6).double())
+    losses = model.loss(*batch, smoothness=0.3), objective(model, summarise(model, [batch]), 0.3)[0]
+    torch.testing.assert_close(*losses)
+    torch.testing.assert_close(*(torch.autograd.grad(x, [*model.parameters()]) for x in losses))
+
+
+def test_the_fit_stays_on_its_device(fitted):
+    notes = known.envelopes(2.0)
+    with fake_device() as device, copies_to_cpu(at_most=32):
+        model = new_model().to(device)
+        moved = PartialEnvelopes(*(field.to(device) for field in notes))
+        fit_source_filter(model, "known", moved._replace(lengths=notes.lengths))
+    found = {name: value.cpu() for name, value in model.state_dict().items()}
+    torch.testing.assert_close(found, fitted.state_dict(), atol=1e-3, rtol=1e-4)
+
+
+def test_the_fit_takes_no_median_that_deterministic_cuda_refuses():
+    class Strict(TorchFunctionMode):
+        def __torch_function__(self, function, types, arguments=(), options=None):
+            assert function.__name__ not in ("median", "nanmedian", "kthvalue")
+            return function(*arguments, **options or {})
+
+    model = new_model()
+    with Strict():
+        fit_source_filter(model, "known", known.envelopes(2.0))
+    assert model.contour.isfinite().all()

@@ -40,8 +40,9 @@ _LIST_OPTIONS = ("data.instruments", "model.unseen_roots")
 
 def launch(name: str, arguments: list[str], job: Callable[[dict[str, Any]], Any]) -> None:
     """Call `job` with the configuration `name` and its overrides: once, or for each of a sweep."""
-    sweep = bool({"-m", "--multirun"} & set(arguments))
-    arguments = [_quote(argument, sweep) for argument in arguments]
+    flags = [argument for argument in arguments if argument in ("-m", "--multirun")]
+    # The flag goes first, for Hydra's parser refuses it between two options.
+    arguments = flags + [_quote(each, bool(flags)) for each in arguments if each not in flags]
     faults: list[Exception] = []
 
     @hydra.main(str(CONFIG_DIR), name, version_base="1.3")

@@ -123,8 +123,9 @@ def _publish(job: Job, trainer: Trainer, outcome: Outcome, summary: str) -> None
     for name in metrics:
         if name.endswith(("/notes", "/candidates")):  # Lightning logs counts as floats
             metrics[name] = round(metrics[name])
+    unlogged = {k: v for k, v in metrics.items() if k not in trainer.callback_metrics}
     for logger in trainer.loggers:
-        logger.log_metrics(metrics, trainer.global_step)
+        logger.log_metrics(unlogged, trainer.global_step)
         logger.save()
     write_atomically(folder.notes, corpus.to_csv())
     write_atomically(folder.report, report.page(outcome, summary, corpus))

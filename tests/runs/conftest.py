@@ -1,0 +1,20 @@
+import pytest
+
+from tests.runs import plugins
+
+
+@pytest.fixture
+def train(cli, notes, tmp_path):
+    """Train one small instrument into `tmp_path / "run"`, unless the options say otherwise."""
+
+    def run(*options, code=0):
+        small = "data.instruments=[hollow]", f"data.root='{notes}'", f"output_dir={tmp_path}/run"
+        return cli("train", *small, *options, code=code)
+
+    return run
+
+
+@pytest.fixture
+def seen():
+    plugins.SEEN.clear()
+    return plugins.SEEN
