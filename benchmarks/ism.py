@@ -1,20 +1,26 @@
-"""The figures of docs/ism.md: python -m benchmarks.ism."""
+"""The figures of docs/ism.md: python -m benchmarks.ism [speed]."""
 
+import multiprocessing
 import statistics
-import tracemalloc
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from benchmarks.command import corpora
+from benchmarks.command import corpora, memory_gb
 from benchmarks.timing import seconds
 from timbre_torch.data.analysis import read_note
 from timbre_torch.data.collection import read_collection
+from timbre_torch.experiments.codes import ism_code, k_means_code, ratio, total
 from timbre_torch.features import mel_levels
 from timbre_torch.models import InterpolatingStateModel
-from timbre_torch.experiments.codes import ism_code, k_means_code, ratio, total
 from timbre_torch.tasks.ism import fit_all
+
+_BATCH = 64
 
 
 def errors(name: str, notes: list[Tensor]) -> None:
@@ -30,24 +36,35 @@ def errors(name: str, notes: list[Tensor]) -> None:
 
 
 def speed(notes: list[Tensor]) -> None:
-    """Time for notes of 3 s, and time and memory for long sequences."""
+    """Time for a note of 3 s and for a batch, and time and memory for long sequences."""
     clips, joined = [note[:261] for note in notes if len(note) >= 261][:20], torch.cat(notes)
+    batch = notes[:: len(notes) // _BATCH][:_BATCH]
     for method in ("grouped", "refined"):
         fit = partial(InterpolatingStateModel.fit, method=method)
         times = [1000 * seconds(partial(fit, clip), 3) for clip in clips]
         print(f"{method}, 3 s: median {statistics.median(times):.1f} ms, most {max(times):.1f} ms")
+        taken = seconds(partial(fit_all, batch, method=method), 3)
+        print(f"{method}, {_BATCH} notes, {sum(map(len, batch))} frames in all: {taken:.2f} s")
         for frames in (10_000, 100_000):
-            call = partial(fit, joined[torch.arange(frames) % len(joined)])
-            tracemalloc.start()
-            call()
-            peak = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
-            print(f"{method}, {frames} frames: {seconds(call, 1):.2f} s, {peak:.0f} MB")
+            # A new process for each, because peak memory never falls.
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                sequence = joined[torch.arange(frames) % len(joined)]
+                taken, peak = pool.submit(long_fit, fit, sequence).result()
+            print(f"{method}, {frames} frames: {taken:.2f} s, {peak:.0f} MB")
+
+
+def long_fit(fit: Callable[[Tensor], object], sequence: Tensor) -> tuple[float, float]:
+    """The seconds that one fit takes, and the MB that it adds to the process's peak."""
+    fit(sequence[:20])
+    before, start = memory_gb("VmRSS"), time.perf_counter()
+    fit(sequence)
+    return time.perf_counter() - start, 1000 * (memory_gb() - before)
 
 
 if __name__ == "__main__":
     for collection in ("philharmonia", "iowa"):
         tests = [note for note in read_collection(corpora() / collection) if note.split == "test"]
         features = [mel_levels(*read_note(note)).values for note in tests]
-        errors(collection, features)
+        if sys.argv[1:] != ["speed"]:
+            errors(collection, features)
     speed(features)

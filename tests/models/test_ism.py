@@ -115,7 +115,7 @@ def test_the_seed_alone_decides():
 
 
 def test_prices_caps_and_targets():
-    features = walk(200).sin() + walk(200, seed=1) / 10
+    features = walk(120).sin() + walk(120, seed=1) / 10
     free = ISM.fit(features, 4)
     assert free.node_times.diff().max() > 3
     assert ISM.fit(features, 4, max_transition=3).node_times.diff().max() == 3
@@ -126,9 +126,9 @@ def test_prices_caps_and_targets():
         assert 0.7 * cap <= len(model.node_times) <= cap
         errors.append(error(model, features))
     assert errors == sorted(errors, reverse=True)
-    model = ISM.fit(features[:100], target_rms=0.3)
-    fewer = ISM.fit(features[:100], len(model.states) - 1)
-    assert error(model, features[:100]) <= 0.3**2 * 400 < error(fewer, features[:100])
+    model = ISM.fit(features[:40], target_rms=0.3)
+    fewer = ISM.fit(features[:40], len(model.states) - 1)
+    assert error(model, features[:40]) <= 0.3**2 * 160 < error(fewer, features[:40])
 
 
 @pytest.mark.parametrize(
@@ -231,6 +231,7 @@ def test_a_bank_with_damaged_nodes_is_refused():
 
 def test_the_fit_and_the_bank_stay_on_the_device(monkeypatch):
     monkeypatch.setattr(refinement, "_MAX_PASSES", 16)  # the fake device is slow
+    monkeypatch.setattr(refinement, "_FIRST_PASSES", 1)
     monkeypatch.setattr(refinement, "_LAST_PASSES", 1)
     monkeypatch.setattr(refinement, "_PRICE_STEPS", 2)
     batch, lengths = padded([walk(4, 6), walk(3, 6, seed=1)])
@@ -263,6 +264,7 @@ def test_short_constant_and_repeated_input_is_exact(features, method):
         (padded([walk(3), walk(2)])[0], {}, "NaN or infinite values in sequence 1"),
         (walk(5)[None], {"lengths": [6]}, "lengths must be from 1 to 5"),
         (walk(5), {"max_transition": 0}, "max_transition must be at least 1"),
+        (walk(5), {"num_states": 2.5}, "num_states must be a whole number"),
         (walk(5), {"num_states": 0}, "num_states must be at least 1"),
         (walk(5), {"method": "grouped", "max_nodes": 3}, "need the refined"),
     ],

@@ -30,14 +30,24 @@ _MIN_PITCHED_SHARE = {"auto": 0.7, "harmonic": 0.1}  # of the sound's energy in 
 
 @dataclass(frozen=True, eq=False)
 class EncodedSound:
-    """The levels in dB of a sound's mel bands or, if it has `f0_hz`, of its harmonics."""
+    """A sound as the levels of its mel bands or, if it has a pitch, of its harmonics.
+
+    Args:
+        model: Its output is the levels (time, bands or harmonics) in dB.
+        sample_rate: Of the sound, in Hz.
+        hop: Samples between frames.
+        f0_hz: (time,) the pitch of each frame, or None for mel bands.
+
+    >>> tone = torch.sin(2 * torch.pi * 440 * torch.arange(4000) / 8000)
+    >>> content = EncodedSound.encode(tone, 8000, num_states=3).to_bytes()
+    >>> len(content) < 200, round(EncodedSound.from_bytes(content).f0_hz.median().item())
+    (True, 440)
+    """
 
     model: InterpolatingStateModel
     sample_rate: int
     hop: int
-    """Samples between frames."""
     f0_hz: Tensor | None = None
-    """(time,)"""
 
     @classmethod
     def encode(
@@ -48,9 +58,20 @@ class EncodedSound:
         features: Literal["auto", "mel", "harmonic"] = "auto",
         **options: Any,
     ) -> Self:
-        """Code `waveform` (samples,), by its harmonics if "auto" finds it to be one pitched note.
+        """Analyse a sound, and fit a model to its levels.
 
-        `options` go to `InterpolatingStateModel.fit`.
+        Args:
+            waveform: (samples,).
+            sample_rate: In Hz.
+            features: Which levels. "auto" takes harmonics if the sound is one pitched note, and
+                mel bands if not. Only harmonics can be heard again.
+            **options: For `InterpolatingStateModel.fit`.
+
+        Returns:
+            The code, with a frame every 11.5 ms.
+
+        >>> EncodedSound.encode(torch.arange(2000.0).sin(), 22050, features="mel").model().shape
+        torch.Size([8, 15])
         """
         if features not in (kinds := ("auto", "mel", "harmonic")):
             raise unknown_name("features", features, kinds)
@@ -65,7 +86,16 @@ class EncodedSound:
 
     @torch.no_grad()
     def synthesise(self) -> Tensor:
-        """The waveform (samples,) of a sound that is coded by its harmonics."""
+        """Play a sound that is coded by its harmonics. Mel bands raise `InputError`.
+
+        Returns:
+            The waveform (samples,) at `sample_rate`.
+
+        >>> level_db = InterpolatingStateModel(torch.tensor([[-20.0]]), [0, 9], [0, 0])
+        >>> sound = EncodedSound(level_db, 8000, 80, f0_hz=torch.full((10,), 440.0))
+        >>> round(sound.synthesise().max().item(), 2)
+        0.1
+        """
         if self.f0_hz is None:
             raise InputError("it holds mel bands and no pitch, so there is no sound to make")
         level_db = self.model()
@@ -77,7 +107,14 @@ class EncodedSound:
         return synthesizer(self.f0_hz[None], amplitude[None])[0]
 
     def to_bytes(self) -> bytes:
-        """The file's content. Levels are rounded to 1/8 dB, and pitches to a cent."""
+        """Pack the code, with levels rounded to 1/8 dB and pitches to a cent.
+
+        Returns:
+            The content of an `.ism` file.
+
+        >>> EncodedSound(InterpolatingStateModel(torch.eye(1), [0], [0]), 8000, 80).to_bytes()[:4]
+        b'TISM'
+        """
         model, pitched = self.model, self.f0_hz is not None
         cents = torch.zeros(0) if self.f0_hz is None else 1200 * (self.f0_hz / 440).log2()
         columns = [
@@ -96,7 +133,18 @@ class EncodedSound:
 
     @classmethod
     def from_bytes(cls, content: bytes) -> Self:
-        """Read what `to_bytes` gave."""
+        """Unpack a code. Damaged content, or a newer format, raises `InputError`.
+
+        Args:
+            content: What `to_bytes` gave.
+
+        Returns:
+            The code, on the CPU.
+
+        >>> sound = EncodedSound(InterpolatingStateModel(torch.tensor([[1.3]]), [0], [0]), 8000, 80)
+        >>> EncodedSound.from_bytes(sound.to_bytes()).model().item()
+        1.25
+        """
         require(content[:4] == _MAGIC and len(content) > 4, "it is not an encoded sound")
         require(
             content[4] <= FORMAT_VERSION,

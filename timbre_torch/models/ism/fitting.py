@@ -13,13 +13,10 @@ __all__: list[str] = []
 def fit_states(
     frames: Tensor, lengths: Tensor, num_states: int, options: Options
 ) -> tuple[Tensor, Tensor]:
-    """States (batch, states, features) and marks (batch, time), for what `centred_batch` gives.
-
-    With the refined method, gradients flow from the states to `frames`.
-    """
+    """States (batch, states, features) and marks (batch, time), from a `centred_batch`."""
     if options.method == "refined":
-        marks = refined_nodes(frames.detach(), lengths, num_states, options)
-        count = min(num_states, 2 * frames.shape[1])  # the search rounds lengths up
+        marks = refined_nodes(frames, lengths, num_states, options)
+        count = min(num_states, 2 * frames.shape[1])  # the search rounds the length up
         return least_squares(frames, weights_of(marks, frames.dtype), count)[0], marks
 
     from timbre_torch.kernels.cpu import ism_greedy, jit

@@ -3,11 +3,18 @@
 from torch import Tensor, nn
 
 from timbre_torch.errors import require
-from timbre_torch.models.ism.fitting import fit_states
-from timbre_torch.models.ism.interpolation import interpolate, weights_of
+from timbre_torch.inference.operators import operator
+from timbre_torch.models.ism.interpolation import interpolate, least_squares, weights_of
 from timbre_torch.models.ism.options import Options, centred_batch
+from timbre_torch.models.ism.refinement import refined_nodes
 
 __all__ = ["InterpolatingStateLayer"]
+
+
+@operator("ism_nodes", fake=lambda frames, lengths, *_: lengths.new_empty(frames.shape[:2]))
+def _nodes(frames: Tensor, lengths: Tensor, count: int, price: float, seed: int) -> Tensor:
+    """The search as one operator, or torch.compile would unroll all its passes."""
+    return refined_nodes(frames, lengths, count, Options(count, node_price=price, seed=seed))
 
 
 class InterpolatingStateLayer(nn.Module):
@@ -33,8 +40,8 @@ class InterpolatingStateLayer(nn.Module):
 
     def __init__(self, num_states: int, *, node_price: float = 0.0, seed: int = 0) -> None:
         super().__init__()
-        self.num_states = num_states
-        self.options = Options(num_states, node_price=node_price, seed=seed)
+        Options(num_states, node_price=node_price)  # checks them
+        self.num_states, self.node_price, self.seed = num_states, node_price, seed
 
     def forward(self, features: Tensor, lengths: Tensor | None = None) -> Tensor:
         """Fit each sequence, and give its model's output.
@@ -52,9 +59,10 @@ class InterpolatingStateLayer(nn.Module):
         """
         require(features.is_floating_point(), f"features must be floats, not {features.dtype}")
         frames, mean, lengths = centred_batch(features, lengths)
-        states, marks = fit_states(frames, lengths, self.num_states, self.options)
-        output = interpolate(states + mean, weights_of(marks, frames.dtype))
-        return output.to(features).view_as(features)
+        marks = _nodes(frames.detach(), lengths, self.num_states, self.node_price, self.seed)
+        weights = weights_of(marks, frames.dtype)
+        states, _ = least_squares(frames, weights, self.num_states)
+        return interpolate(states + mean, weights).to(features).view_as(features)
 
     def extra_repr(self) -> str:
         return f"num_states={self.num_states}"

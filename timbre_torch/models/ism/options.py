@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-import torch
 from torch import Tensor
 
 from timbre_torch.errors import InputError, require, unknown_name
+from timbre_torch.features.frames import length_mask
 from timbre_torch.inference.hmm.chain import as_lengths, check_lengths
 from timbre_torch.inference.logspace import widest
 
@@ -37,6 +37,8 @@ class Options:
             value = getattr(self, name)
             if value is not None and not least <= value < math.inf:
                 raise InputError(f"{name} must be at least {least}, not {value}")
+            if isinstance(value, float) and name not in ("target_rms", "node_price"):
+                raise InputError(f"{name} must be a whole number, not {value}")
         if self.method != "refined" and (self.node_price or self.max_nodes):
             raise InputError(f"node_price and max_nodes need the refined method, not {self.method}")
 
@@ -59,9 +61,11 @@ def centred_batch(features: Tensor, lengths: Tensor | None) -> tuple[Tensor, Ten
     require(lengths.shape in ((), (batch,)), f"lengths must be {batch} numbers")
     check_lengths(lengths, time)
     lengths = lengths.expand(batch)
-    inside = (torch.arange(time, device=frames.device) < lengths[:, None])[..., None]
-    mean = frames.where(inside, 0).sum(1, keepdim=True) / lengths[:, None, None]
-    if not all(finite := mean.isfinite().flatten(1).all(1).tolist()):
+    inside = length_mask(lengths, time)[..., None]
+    frames = frames.where(inside, 0)
+    # Judged in float32, because the search takes fourth powers.
+    if not all(finite := frames.float().isfinite().flatten(1).all(1).tolist()):
         place = f" in sequence {finite.index(False)}" if features.ndim == 3 else ""
         raise InputError(f"the features hold NaN or infinite values{place}")
+    mean = frames.sum(1, keepdim=True) / lengths[:, None, None]
     return (frames - mean).where(inside, 0), mean, lengths

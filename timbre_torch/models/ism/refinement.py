@@ -9,15 +9,19 @@ import torch
 from torch import Tensor
 
 from timbre_torch import limits
+from timbre_torch.features.frames import length_mask
 from timbre_torch.inference.ism import best_nodes
 from timbre_torch.models.ism.interpolation import interpolate, least_squares, weights_of
 from timbre_torch.models.ism.options import Options
 
 __all__: list[str] = []
 
-# A sequence's trials get as many passes as this many (start, length, state, state) choices allow.
-_WORK, _MIN_PASSES, _MAX_PASSES = 2e9, 16, 256
-_MAX_TRIALS, _PASSES_A_ROUND, _LAST_PASSES, _PRICE_STEPS = 8, 2, 6, 13
+# A sequence's rounds get as many passes as this many (start, length, state, state) choices allow.
+_WORK, _MIN_PASSES, _MAX_PASSES, _MAX_TRIALS = 2.5e9, 16, 256, 8
+_FIRST_PASSES, _PASSES_A_ROUND, _LAST_PASSES, _PRICE_STEPS = 6, 2, 6, 13
+# A pass's time grows with its *reach*, the longest transition that it tries. The first passes need
+# little, and the rounds need less the more states there are. Only the last passes try all lengths.
+_FIRST_REACH, _MIN_REACH, _REACH_BY_STATES = 8, 32, 800
 
 Fit = tuple[Tensor, Tensor, Tensor]
 """States (batch, states, features), marks (batch, time) and summed squared error (batch,)."""
@@ -30,15 +34,16 @@ def refined_nodes(frames: Tensor, lengths: Tensor, num_states: int, options: Opt
     # on padding, and lets the effort depend on a sequence's own length alone.
     sizes = [1 << (length - 1).bit_length() for length in lengths.tolist()]
     for size in set(sizes):
-        count, reach = min(num_states, size), min(options.max_transition, size)
+        count, longest = min(num_states, size), min(options.max_transition, size)
+        reach = min(longest, max(_REACH_BY_STATES // count, _MIN_REACH))
         passes = min(max(int(_WORK / (size * reach * count**2)), _MIN_PASSES), _MAX_PASSES)
         trials = min(passes // 8, _MAX_TRIALS)
-        rounds = min(count + 2, passes // (trials * _PASSES_A_ROUND) - 1)
-        bytes_each = 32 * trials * (size * (frames.shape[2] + count) + reach * count**2)
+        rounds = min(2 * count, passes // (trials * _PASSES_A_ROUND))
+        bytes_each = 32 * trials * (size * (frames.shape[2] + count) + longest * count**2)
         group = lengths.new_tensor([row for row, own in enumerate(sizes) if own == size])
         for rows in group.split(1 + int(limits.batch_bytes(frames.device.type) / bytes_each)):
             search = _Search(frames[rows, :size], lengths[rows], trials, options)
-            marks[rows, :size] = search.run(count, rounds, options.max_nodes)
+            marks[rows, :size] = search.run(count, rounds, reach, options.max_nodes)
     return marks
 
 
@@ -52,18 +57,20 @@ class _Search:
         self.rounding = 200 * precision.eps * self.energy + precision.tiny
         # Of two fits with equal errors, take the one with fewer nodes.
         self.price = (2 * self.rounding).clamp_min(options.node_price)
-        self.generator = torch.Generator().manual_seed(options.seed)
+        self.generator = torch.Generator().manual_seed(int(options.seed))
 
-    def run(self, num_states: int, rounds: int, max_nodes: int | None) -> Tensor:
+    def run(self, num_states: int, rounds: int, reach: int, max_nodes: int | None) -> Tensor:
         """The marks of the best fit. `max_nodes` is met by bisection of the nodes' price."""
-        states, marks, _ = self._improve(self._spread_out(num_states), self.price, rounds)
+        starts = self._spread_out(num_states)
+        states, _, _ = self._alternate(starts, self.price, _FIRST_PASSES, _FIRST_REACH)
+        states, marks, _ = self._improve(states, self.price, rounds, reach)
         if max_nodes is None or not (crowded := (marks >= 0).sum(1) > max_nodes).any():
             return marks
         self.longest = self.longest.maximum(2 * (self.lengths // (max_nodes - 1) + 1))
         low, high = self.price.maximum(1e-9 * self.energy), 1e3 * self.energy
         price, least = high, torch.full_like(high, torch.inf)
         for _ in range(_PRICE_STEPS):
-            _, trial, error = self._improve(states[:, None], price, 1 + rounds // 4)
+            _, trial, error = self._improve(states, price, 1 + rounds // 8, marks.shape[1])
             within = (trial >= 0).sum(1) <= max_nodes
             better = crowded & within & (error < least - self.rounding)
             marks, least = trial.where(better[:, None], marks), error.where(better, least)
@@ -71,20 +78,22 @@ class _Search:
             price = low.sqrt() * high.sqrt()
         return marks
 
-    def _improve(self, starts: Tensor, price: Tensor, rounds: int) -> Fit:
-        """Alternate from `starts`, and then in `rounds` from disturbed copies of the best."""
-        states, marks, _ = self._alternate(starts, price, _PASSES_A_ROUND)
+    def _improve(self, states: Tensor, price: Tensor, rounds: int, reach: int) -> Fit:
+        """Alternate from `states`, and then in `rounds` from disturbed copies of the best."""
+        states, marks, _ = self._alternate(states[:, None], price, 1, reach)
         for _ in range(rounds):
-            states, marks, _ = self._alternate(self._disturb(states, marks), price, _PASSES_A_ROUND)
-        return self._alternate(states[:, None], price, _LAST_PASSES)
+            starts = self._disturb(states, marks)
+            states, marks, _ = self._alternate(starts, price, _PASSES_A_ROUND, reach)
+        return self._alternate(states[:, None], price, _LAST_PASSES, marks.shape[1])
 
-    def _alternate(self, starts: Tensor, price: Tensor, passes: int) -> Fit:
+    def _alternate(self, starts: Tensor, price: Tensor, passes: int, reach: int) -> Fit:
         """Each sequence's best trial, after `passes` of the best nodes and the best states."""
         batch, trials, count, _ = starts.shape
         owner = torch.arange(batch * trials, device=starts.device) // trials
         frames, states, price = self.frames[owner], starts.flatten(0, 1), price[owner]
+        lengths, longest = self.lengths[owner], self.longest[owner].clamp_max(reach)
         for _ in range(passes):
-            marks = best_nodes(frames, states, self.lengths[owner], price, self.longest[owner])
+            marks = best_nodes(frames, states, lengths, price, longest)
             states, explained = least_squares(frames, weights_of(marks, frames.dtype), count)
         error = self.energy[owner] - explained
         cost = (error + price * (marks >= 0).sum(1)).view(batch, trials)
@@ -96,7 +105,7 @@ class _Search:
     def _spread_out(self, num_states: int) -> Tensor:
         """k-means++: each state is a frame, drawn by its squared distance from those before it."""
         frames = self.frames[:, None]
-        inside = torch.arange(frames.shape[2], device=frames.device) < self.lengths[:, None, None]
+        inside = length_mask(self.lengths, frames.shape[2])[:, None]
         states = [self._draw(self.frames, inside.to(frames), 1)]
         nearest = frames.new_full((), torch.inf).where(inside, 0)
         for _ in range(num_states - 1):
