@@ -22,7 +22,6 @@ import types
 
 import pytest
 import torch
-from torch.utils._pytree import tree_leaves, tree_map
 
 aten = torch.ops.aten
 _COPIES = {aten.copy_, aten._to_copy}
@@ -112,14 +111,13 @@ def _compute(operator, *args, **kwargs):
     _refuse_mixes(operator, args, kwargs)
     if torch.are_deterministic_algorithms_enabled() and _NONDETERMINISTIC.search(str(operator)):
         raise RuntimeError(f"{operator} has no deterministic implementation on fake:0")
-    inner_args, inner_kwargs = tree_map(_on_cpu, (args, kwargs))
-    result = operator(*inner_args, **inner_kwargs)
+    result = operator(*_map(_on_cpu, args), **{key: _on_cpu(x) for key, x in kwargs.items()})
     target = args[0].device if operator.overloadpacket is aten.copy_ else kwargs.get("device")
     if target is not None and target.type == "cpu":
         for sizes in _watchers if operator.overloadpacket in _COPIES else []:
             sizes.append(result.numel())
         return result
-    given = {id(_on_cpu(x)): x for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)}
+    given = {id(_on_cpu(x)): x for x in _leaves(args, kwargs) if isinstance(x, torch.Tensor)}
 
     def on_device(value):
         if not isinstance(value, torch.Tensor):
@@ -132,7 +130,20 @@ def _compute(operator, *args, **kwargs):
                 changed.data = DeviceTensor(value)
         return changed
 
-    return tree_map(on_device, result)
+    return _map(on_device, result)
+
+
+def _map(function, value):
+    """For nested lists and tuples. Torch's pytree functions would take most of a test's time."""
+    if isinstance(value, (list, tuple)):
+        return type(value)([_map(function, item) for item in value])
+    return function(value)
+
+
+def _leaves(args, kwargs):
+    leaves = []
+    _map(leaves.append, [*args, *kwargs.values()])
+    return leaves
 
 
 def _on_cpu(value):
@@ -147,7 +158,7 @@ def _refuse_mixes(operator, args, kwargs):
     if operator.overloadpacket in _INDEXING and isinstance(args[0], DeviceTensor):
         args = args[0], *args[2:]
     written = args[0] if operator._schema.is_mutable else None
-    for value in tree_leaves((args, kwargs)):
+    for value in _leaves(args, kwargs):
         on_cpu = isinstance(value, torch.Tensor) and not isinstance(value, DeviceTensor)
         if (on_cpu and (value.ndim or value is written)) or isinstance(value, torch.Generator):
             raise RuntimeError(f"Expected the same device, but {operator} got fake:0 and cpu")

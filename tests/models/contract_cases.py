@@ -302,7 +302,7 @@ def fit_isms(_, lengths, features):
 
 
 def encode(waveform, rate):
-    return m.EncodedSound.encode(waveform, rate, features="mel", num_states=2).model().detach()
+    return m.EncodedSound.encode(waveform, rate, features="mel", num_states=1).model().detach()
 
 
 def gestures():
