@@ -8,7 +8,6 @@ import torch
 
 from benchmarks.command import corpora, measure
 from timbre_torch import audio
-from timbre_torch.synthetic import scenes
 from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.models import (
     AdditiveSynthesizer,
@@ -18,7 +17,7 @@ from timbre_torch.models import (
     track_partials,
 )
 from timbre_torch.models.synthesis.additive import snr_db
-from timbre_torch.synthetic import truth
+from timbre_torch.synthetic import scenes, truth
 
 _SEEDS = range(10**9, 10**9 + 200)  # no default was fitted to these
 

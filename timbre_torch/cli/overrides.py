@@ -3,6 +3,7 @@
 import contextlib
 import gc
 import importlib
+import logging
 import os
 import re
 import sys
@@ -103,6 +104,10 @@ def _hydra_command_line(arguments: list[str]) -> Iterator[None]:
         if os.environ.get("HYDRA_FULL_ERROR") != "1":
             stack.callback(os.environ.pop, "HYDRA_FULL_ERROR")
             os.environ["HYDRA_FULL_ERROR"] = "1"
+        plugins = logging.getLogger("hydra_plugins")  # a sweeper logs its best run there
+        plugins.setLevel(logging.INFO)
+        plugins.addHandler(to_stderr := logging.StreamHandler())
+        stack.callback(plugins.removeHandler, to_stderr)
         yield
 
 

@@ -63,14 +63,13 @@ def checked(schema: type[Schema], options: dict[str, Any], prefix: str = "") -> 
         require_choice("option", f"{prefix}{key}", [prefix + name for name in hints])
         require(not isinstance(value, float) or math.isfinite(value), f"{prefix}{key} is {value}")
         try:
-            config[key] = literal(value)
-        except OmegaConfBaseException as error:
-            plain = [kind for kind in _KINDS if hints[key] in (kind, kind | None)]
-            cause = f"{_KINDS[plain[0]]}, not {reprlib.repr(value)}" if plain else None
-            detail = (
-                f"must be {cause}" if cause else f"cannot be used: {str(error).splitlines()[0]}"
-            )
-            raise InputError(f"{prefix}{key} {detail}") from error
+            config.merge_with({key: literal(value)})
+        except (OmegaConfBaseException, TypeError) as error:
+            cause = f"cannot be {reprlib.repr(value)}: {str(error).splitlines()[0]}"
+            for kind, words in _KINDS.items():
+                if hints[key] in (kind, kind | None):
+                    cause = f"must be {words}, not {reprlib.repr(value)}"
+            raise InputError(f"{prefix}{key} {cause}") from error
     try:
         return typing.cast(Schema, OmegaConf.to_object(config))
     except MissingMandatoryValue as error:

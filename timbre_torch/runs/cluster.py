@@ -5,6 +5,7 @@ import subprocess
 from typing import Any
 
 import torch
+from hydra.utils import instantiate
 from lightning.pytorch import Trainer
 from lightning.pytorch.plugins.environments import (
     LightningEnvironment,
@@ -37,7 +38,7 @@ def requeue() -> None:
 def bare_trainer(options: dict[str, Any]) -> Trainer:
     """A trainer that has only the devices and processes of the `options`."""
     strategy = "auto" if options.get("strategy", "auto") == "auto" else "ddp"
-    return make_trainer(_placement(options) | {"strategy": strategy})
+    return make_trainer(instantiate(_placement(options), _convert_="all") | {"strategy": strategy})
 
 
 def make_trainer(options: dict[str, Any]) -> Trainer:
