@@ -28,6 +28,10 @@ def training(folder: Path) -> None:
         "philharmonia, random start": run(
             "train", folder / "random", philharmonia, "model.start=random"
         ),
+        "philharmonia, sgd": run("train", folder / "sgd", philharmonia, "model.optimizer=sgd"),
+        "philharmonia, sgd offline": run(
+            "train", folder / "both", philharmonia, "model.optimizer=sgd", "model.mode=offline"
+        ),
         "philharmonia, paper": run(
             "train", folder / "paper", philharmonia, "experiment=paper_sourcefilter"
         ),
