@@ -84,10 +84,8 @@ def _read(source: BinaryIO) -> _Reading:
     # libsndfile is given no file name, so an extension cannot mislead it.
     with _Stream(_Nameless(source)) as file:
         rate, guessed = file.samplerate, file.format == "MP3"
-        require(
-            _LOWEST_RATE <= rate <= _HIGHEST_RATE,
-            f"its sample rate of {rate} Hz is not from {_LOWEST_RATE} to {_HIGHEST_RATE}",
-        )
+        fits = _LOWEST_RATE <= rate <= _HIGHEST_RATE
+        require(fits, f"its sample rate of {rate} Hz is not from {_LOWEST_RATE} to {_HIGHEST_RATE}")
         limits.CHANNELS.check(file.channels, "it")
         if file.frames < _UNSET_FRAMES and not guessed:
             limits.SECONDS.check(file.frames / rate, "it")

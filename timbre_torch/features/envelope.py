@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.errors import unknown_name
+from timbre_torch.errors import require_choice
 from timbre_torch.features import safe
 from timbre_torch.features.harmonic import Harmonics
 
@@ -99,8 +99,7 @@ def release_frames(
     >>> release_frames(torch.tensor([-20.0, 0, -1, -2, -1, -20]), excitation="sustained")
     tensor([False, False, False,  True,  True,  True])
     """
-    if excitation not in EXCITATIONS:
-        raise unknown_name("excitation", excitation, EXCITATIONS)
+    require_choice("excitation", excitation, EXCITATIONS)
     first, last = true_span(level_db >= sustain_db)
     middle, peak = (first + last) / 2, level_db.argmax(-1)
     if excitation == "auto":

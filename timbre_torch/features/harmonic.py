@@ -91,10 +91,8 @@ def harmonics(
     framing = Framing.of(waveform, sample_rate, lengths, hop_seconds)
     batch, valid, energy = framing.batch, framing.valid, framing.amplitudes().square()
     pitch = torch.as_tensor(f0_hz, dtype=batch.dtype, device=batch.device).reshape(-1)
-    require(
-        len(pitch) == len(batch) and ((pitch >= 10) & pitch.isfinite()).all(),
-        f"f0_hz must be {len(batch)} finite frequencies of at least 10 Hz",
-    )
+    fits = len(pitch) == len(batch) and ((pitch >= 10) & pitch.isfinite()).all()
+    require(fits, f"f0_hz must be {len(batch)} finite frequencies of at least 10 Hz")
     require(num_partials >= 1, f"num_partials must be at least 1, not {num_partials}")
 
     power = batch.new_zeros(*valid.shape, num_partials)

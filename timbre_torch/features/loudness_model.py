@@ -69,10 +69,9 @@ class _Ear:
     """From power spectra (frames, bins), with 0 dB SPL as 1, to unscaled loudness (frames, 1)."""
 
     def __init__(self, size: int, sample_rate: int, like: Tensor) -> None:
-        tables = _tables(transform_size(size), sample_rate)
-        self.bands, self.widths, self.filters, self.threshold, self.levels_db = (
-            torch.from_numpy(table).to(like) for table in tables
-        )
+        arrays = _tables(transform_size(size), sample_rate)
+        tables = [torch.from_numpy(array).to(like) for array in arrays]
+        self.bands, self.widths, self.filters, self.threshold, self.levels_db = tables
         # Below 500 Hz the cochlea amplifies less, and so compresses less.
         self.gain = self.threshold.min() / self.threshold
         self.exponent = 0.2 - 0.00255 * 10 * self.gain.log10()

@@ -31,7 +31,7 @@ class Peaks(NamedTuple):
     """Each frame's peaks by rising frequency, then NaN, from `spectral_peaks`."""
 
     frequency_hz: Tensor
-    """(batch, time, peaks)"""
+    """(batch, time, peaks), interpolated between bins."""
     amplitude: Tensor
     """(batch, time, peaks), linear."""
     phase: Tensor | None = None
@@ -109,9 +109,8 @@ def _pick(frames: Tensor, sample_rate: int, count: int, min_snr_db: float) -> Te
     power = power_of(spectra)
     bins, present = _peak_bins(power.detach(), sample_rate, count, min_snr_db)
     # The main lobe is nearly Gaussian, so a parabola through its logarithm finds its top.
-    before, level, after = (
-        safe.log(power.gather(1, bins + k).clamp_min(1e-37)) for k in (-1, 0, 1)
-    )
+    around = [power.gather(1, bins + step) for step in (-1, 0, 1)]
+    before, level, after = (safe.log(values.clamp_min(1e-37)) for values in around)
     offset = safe.parabola_vertex(before, level, after).clamp(-0.5, 0.5)
     amplitude = ((level + (offset * (after - before) / 4).clamp_max(0.2)) / 2).exp()
     # Moving the origin of time to the frame's centre turns over every odd bin.

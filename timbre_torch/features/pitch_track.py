@@ -78,10 +78,8 @@ def yin(
         differences = difference(frames[at], window)
         depths = dip_depths(differences, min_lag)
         period, depth = choose_period(differences, depths, min_lag, threshold)
-        f0_hz[at], aperiodicity[at] = (
-            (sample_rate / period).where(depth.isfinite(), torch.nan),
-            depth,
-        )
+        f0_hz[at] = (sample_rate / period).where(depth.isfinite(), torch.nan)
+        aperiodicity[at] = depth
     return batched_like(waveform, PitchTrack(f0_hz, aperiodicity.clamp(0, 1), framing.counts))
 
 

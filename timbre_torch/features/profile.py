@@ -71,10 +71,8 @@ def measure(batch: Tensor, lengths: Tensor, f0_hz: Tensor | None = None) -> Prof
     options: dict[str, Any] = {"num_partials": NUM_PARTIALS, "max_hz": MAX_HZ}
     found = harmonics(batch, RATE, f0_hz, lengths, hop_seconds=HOP / RATE, **options)
     peak = found.amplitude.norm(dim=2).amax(1).clamp_min(1e-30)[:, None, None]
-    partials_db, noise_db = (
-        (20 * safe.log10(safe.divide(amplitude, peak))).clamp_min(FLOOR_DB)
-        for amplitude in (found.amplitude, found.noise)
-    )
+    partials_db = (20 * safe.log10(safe.divide(found.amplitude, peak))).clamp_min(FLOOR_DB)
+    noise_db = (20 * safe.log10(safe.divide(found.noise, peak))).clamp_min(FLOOR_DB)
     cents = (1200 * safe.log2(found.f0_hz / f0_hz[:, None])).nan_to_num().clamp(-200, 200)
     return Profile(partials_db, noise_db, cents, cepstra(batch, lengths), f0_hz, found.lengths)
 

@@ -21,9 +21,8 @@ def _guarded(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
             return function(*arguments)
         regular = arguments[-1].detach().abs() > _TINY
         held = function(*(argument.detach() for argument in arguments))
-        return function(*(argument.where(regular, 1) for argument in arguments)).where(
-            regular, held
-        )
+        smooth = function(*(argument.where(regular, 1) for argument in arguments))
+        return smooth.where(regular, held)
 
     return apply
 

@@ -35,6 +35,14 @@ def draw(scores: Tensor, generator: torch.Generator | None) -> Tensor:
     return (scores - peak(scores, -1) + gumbel.to(scores.device)).argmax(-1)
 
 
+def posterior_weight(score: Tensor, weight: Tensor) -> Tensor:
+    """`weight`, but 0 where `score` is impossible and NaN where it is NaN.
+
+    A NaN in a sequence must show in its results, although the kernels' exp drops it.
+    """
+    return weight.where(score > -torch.inf, 0).where(~score.isnan(), torch.nan)
+
+
 def widest(device: torch.device) -> torch.dtype:
     """The type for long sums. Apple's MPS has no float64."""
     return torch.float32 if device.type == "mps" else torch.float64

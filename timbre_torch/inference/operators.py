@@ -37,11 +37,3 @@ def fastest_twin(package: str | None, device: torch.device) -> Any:
 def needs_gradient(*tensors: Tensor) -> bool:
     """Whether autograd is following any of these."""
     return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-
-
-def posterior_weight(score: Tensor, weight: Tensor) -> Tensor:
-    """`weight`, but 0 where `score` is impossible and NaN where it is NaN.
-
-    A NaN in a sequence must show in its results, although the kernels' exp drops it.
-    """
-    return weight.where(score > -torch.inf, 0).where(~score.isnan(), torch.nan)

@@ -79,11 +79,9 @@ class Codebook(nn.Module):
         return self
 
     def _check(self, vectors: Tensor) -> None:
-        size = self.codewords.shape[1]
-        require(
-            vectors.is_floating_point() and vectors.shape[-1:] == (size,),
-            f"vectors must be floats (..., {size}), not {vectors.dtype} {tuple(vectors.shape)}",
-        )
+        size, shape = self.codewords.shape[1], tuple(vectors.shape)
+        fits = vectors.is_floating_point() and shape[-1:] == (size,)
+        require(fits, f"vectors must be floats (..., {size}), not {vectors.dtype} {shape}")
 
 
 def _excess(points: Tensor, means: Tensor) -> Tensor:

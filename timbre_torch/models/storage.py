@@ -16,6 +16,8 @@ __all__ = ["load"]
 
 FORMAT_VERSION = 1
 MODEL_FILE = "model.safetensors"
+# What building a model from wrong settings, or giving it wrong tensors, can raise.
+_DAMAGE = LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -39,14 +41,29 @@ def rebuilt(model: Model, **changes: object) -> Model:
 
 
 def load(run: PathLike) -> nn.Module:
-    """The trained model of a run folder (or its model file), on the CPU and in eval mode."""
+    """Load the model that a run trained. No code is run from the file.
+
+    Args:
+        run: A finished run's folder, or the `model.safetensors` in it.
+
+    Returns:
+        The model, of its own class in `timbre_torch.models`, on the CPU and in eval mode.
+
+    Raises:
+        InputError: If the run is missing, unfinished, damaged, too large or from a newer version.
+
+    >>> import tempfile
+    >>> from timbre_torch.models import SourceFilterModel
+    >>> with tempfile.TemporaryDirectory() as run:
+    ...     save(SourceFilterModel(["flute"]), f"{run}/model.safetensors")  # as training does
+    ...     load(run).instruments
+    ('flute',)
+    """
     path = Path(run).expanduser()
     require(path.exists(), f"there is no run at {path}")
     if path.is_dir():
-        require(
-            (path / MODEL_FILE).exists(), f"{path} is not a finished run: it has no {MODEL_FILE}"
-        )
         path /= MODEL_FILE
+        require(path.exists(), f"{path.parent} is not a finished run: it has no {MODEL_FILE}")
     tensors, header = read_tensors(path, version=FORMAT_VERSION)
     models = importlib.import_module(__package__)
     name = header.get("model", "")
@@ -59,14 +76,7 @@ def load(run: PathLike) -> nn.Module:
         model.load_state_dict(tensors, assign=True)
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from error
-    except (
-        LookupError,
-        TypeError,
-        ValueError,
-        RuntimeError,
-        AttributeError,
-        OverflowError,
-    ) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path} is damaged: {error}") from error
     return model.eval()
 
@@ -84,9 +94,8 @@ def write_tensors(
 ) -> None:
     """Write a safetensors file atomically, with `version` in its header."""
     tensors = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
-    write_atomically(
-        path, safetensors.torch.save(tensors, header | {"format_version": str(version)})
-    )
+    content = safetensors.torch.save(tensors, header | {"format_version": str(version)})
+    write_atomically(path, content)
 
 
 def read_tensors(path: Path, *, version: int) -> tuple[dict[str, Tensor], dict[str, str]]:
@@ -104,10 +113,7 @@ def read_tensors(path: Path, *, version: int) -> tuple[dict[str, Tensor], dict[s
 
 def check_version(path: PathLike, found: object, newest: int) -> None:
     """Refuse a file whose format version is missing, or newer than `newest`."""
-    require(
-        str(found).isdecimal(), f"{path} was not written by timbre_torch: it has no format version"
-    )
-    require(
-        int(str(found)) <= newest,
-        f"{path} has format version {found}, and we read up to {newest}. Upgrade timbre_torch",
-    )
+    text = str(found)
+    require(text.isdecimal(), f"{path} was not written by timbre_torch: it has no format version")
+    too_new = f"{path} has format version {found}, and we read up to {newest}"
+    require(int(text) <= newest, f"{too_new}. Upgrade timbre_torch")

@@ -53,9 +53,8 @@ def keeps_identities(partials: Partials, scene: Scene) -> bool:
     frame = (partials.time_seconds / HOP_SECONDS).round().long()
     near = _near(partials.frequency_hz[:, None], scene.frequency_hz[frame])
     early, late = (frame == round(share * len(scene.frequency_hz)) for share in (0.1, 0.9))
-    return all(
-        torch.isin(partials.track[own & early], partials.track[own & late]).any() for own in near.T
-    )
+    ends = [(partials.track[own & early], partials.track[own & late]) for own in near.T]
+    return all(torch.isin(first, last).any() for first, last in ends)
 
 
 def labelled_chains(peaks: Peaks, scene: Scene, length: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -71,10 +70,9 @@ def labelled_chains(peaks: Peaks, scene: Scene, length: int) -> tuple[Tensor, Te
         miss, place = (hz[time + k] - ahead[:, None]).abs().min(1)
         time, *places = (index[miss < _MAX_BEND_HZ] for index in (time, *places, place))
     frames, chosen = time[:, None] + torch.arange(length), torch.stack(places, 1)
-    distance = (hz[..., None] - scene.frequency_hz[:, None]).abs().nan_to_num(torch.inf)
-    own = (distance == distance.amin(1, keepdim=True)) & _near(
-        hz[..., None], scene.frequency_hz[:, None]
-    )
+    peak_hz, truth_hz = hz[..., None], scene.frequency_hz[:, None]
+    distance = (peak_hz - truth_hz).abs().nan_to_num(torch.inf)
+    own = (distance == distance.amin(1, keepdim=True)) & _near(peak_hz, truth_hz)
     return hz[frames, chosen], amplitude[frames, chosen], own[frames, chosen].all(1).any(1)
 
 

@@ -16,15 +16,15 @@ class Chain(NamedTuple):
     """Log scores of sequences, in groups that share their transitions."""
 
     initial: Tensor
-    """(groups, sequences, states)"""
+    """(groups, sequences, states): of starting in each state."""
     transition: Tensor
     """(groups, steps, states, states), with one step for all or one between each two frames."""
     emissions: Tensor
-    """(groups, sequences, time, states)"""
+    """(groups, sequences, time, states): of each frame in each state."""
     final: Tensor
-    """(groups, sequences, states)"""
+    """(groups, sequences, states): of ending in each state."""
     lengths: Tensor
-    """(groups, sequences)"""
+    """(groups, sequences) frames."""
 
 
 def as_chain(

@@ -10,12 +10,8 @@ from torch import Tensor
 
 from timbre_torch.inference.hmm import plain
 from timbre_torch.inference.hmm.chain import Chain, check_lengths
-from timbre_torch.inference.operators import (
-    fastest_twin,
-    needs_gradient,
-    operator,
-    posterior_weight,
-)
+from timbre_torch.inference.logspace import posterior_weight
+from timbre_torch.inference.operators import fastest_twin, needs_gradient, operator
 
 __all__: list[str] = []
 

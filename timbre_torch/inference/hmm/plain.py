@@ -4,7 +4,7 @@ The forward pass keeps `predicted`: the log score of reaching each state at each
 that frame's emission, less a constant for each frame. The backward passes need nothing more.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -105,12 +105,9 @@ def path_scores(chain: Chain, path: Tensor) -> Tensor:
     frames = chain.emissions.gather(3, state.mT).mT
     last = state.take_along_dim(chain.lengths[..., None, None] - 1, 3)[..., 0]
     wide = widest(path.device)
-    score = (
-        frames.where(taken, 0).sum(3, dtype=wide)
-        + moves.where(taken[..., 1:], 0).sum(3, dtype=wide)
-        + chain.initial.gather(2, state[..., 0])
-        + chain.final.gather(2, last)
-    )
+    emitted = frames.where(taken, 0).sum(3, dtype=wide)
+    moved = moves.where(taken[..., 1:], 0).sum(3, dtype=wide)
+    score = emitted + moved + chain.initial.gather(2, state[..., 0]) + chain.final.gather(2, last)
     return score.where(taken[..., 0], -torch.inf).to(frames.dtype)
 
 
@@ -124,9 +121,7 @@ def _valid(chain: Chain) -> Tensor:
     return (time < chain.lengths[..., None])[..., None]
 
 
-def _unroll(
-    chain: Chain, predicted: Tensor | None = None
-) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...], tuple[Tensor, ...]]:
+def _unroll(chain: Chain, predicted: Tensor | None = None) -> tuple[Sequence[Tensor], ...]:
     """By frame, with padding cleared: validity, emissions or else beliefs, and transitions."""
     valid = _valid(chain)
     frames = chain.emissions if predicted is None else chain.emissions + predicted

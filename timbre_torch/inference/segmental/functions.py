@@ -86,17 +86,9 @@ def segmental_log_partition(
     >>> segmental_log_partition(*free, durations=[2, 3]).exp()  # 2+2+3, 2+3+2 and 3+2+2
     tensor([3.])
     """
-    lattice, frames = as_lattice(
-        log_initial,
-        log_transition,
-        log_duration,
-        log_emissions,
-        lengths,
-        durations=durations,
-        log_segments=log_segments,
-        log_final=log_final,
-        log_last_duration=log_last_duration,
-    )
+    given = log_initial, log_transition, log_duration, log_emissions, lengths
+    ending = {"log_final": log_final, "log_last_duration": log_last_duration}
+    lattice, frames = as_lattice(*given, durations=durations, log_segments=log_segments, **ending)
     if needs_gradient(*lattice):
         return passes.LogPartition.apply(frames, *lattice)
     return passes.forward(list(lattice), frames, False)[0]

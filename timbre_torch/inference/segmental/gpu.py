@@ -62,11 +62,10 @@ def _launch(
     given = lattice if scored else lattice._replace(segments=lattice.emissions)
     scores = given[1:] if name == "backtrace" else given  # which needs no initial scores
     tensors = (x.contiguous() for x in (*scores, choices, *results))
+    sizes = time, states, len(durations), scored
     warps = trial.warps(2 * block * max(block, fixed["RING"]))
     with trial.on_device(lattice.emissions):
-        getattr(fused, name)[(batch,)](
-            *tensors, time, states, len(durations), scored, **fixed, BLOCK=block, num_warps=warps
-        )
+        getattr(fused, name)[(batch,)](*tensors, *sizes, **fixed, BLOCK=block, num_warps=warps)
 
 
 def _usable_ring(lattice: Lattice, durations: list[int]) -> int:

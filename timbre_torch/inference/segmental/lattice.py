@@ -16,19 +16,19 @@ class Lattice(NamedTuple):
     """The log scores of all segmentations of a batch."""
 
     initial: Tensor
-    """(batch, states)"""
+    """(batch, states): of the first segment's state."""
     transition: Tensor
-    """(batch, states, states)"""
+    """(batch, states, states): from row to column."""
     duration: Tensor
-    """(batch, states, durations)"""
+    """(batch, states, durations): of a segment's lasting so long."""
     last: Tensor
     """(batch, states, durations): in place of `duration` for a sequence's last segment."""
     emissions: Tensor
-    """(batch, time, states)"""
+    """(batch, time, states): of each frame in each state."""
     segments: Tensor
     """(batch, time, states, durations) by last frame; or with no durations, for no such scores."""
     lengths: Tensor
-    """(batch,)"""
+    """(batch,) frames."""
 
 
 def as_lattice(

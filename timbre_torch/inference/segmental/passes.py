@@ -6,13 +6,8 @@ import torch
 from torch import Tensor
 
 from timbre_torch.inference.hmm.chain import check_lengths
-from timbre_torch.inference.logspace import widest
-from timbre_torch.inference.operators import (
-    fastest_twin,
-    needs_gradient,
-    operator,
-    posterior_weight,
-)
+from timbre_torch.inference.logspace import posterior_weight, widest
+from timbre_torch.inference.operators import fastest_twin, needs_gradient, operator
 from timbre_torch.inference.segmental import plain
 from timbre_torch.inference.segmental.lattice import Lattice
 from timbre_torch.inference.segmental.plain import Expectations

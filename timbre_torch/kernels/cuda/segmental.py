@@ -70,9 +70,8 @@ def forward(
         possible = real[:, None] & (choice >= 0) & (ages[None, :] <= t)
         kinds = (row * states + lanes[:, None]) * durations + choice
         own = frame[:, None] * durations + choice
-        closed = running + _closing(
-            duration, last, segments, kinds, own, possible, t + 1 == length, scored
-        )
+        final = t + 1 == length
+        closed = running + _closing(duration, last, segments, kinds, own, possible, final, scored)
         closed = tl.where(possible, closed, IMPOSSIBLE)
         faults |= tl.max(faulty(closed), 1)
         left = combine(closed, 1, BEST)

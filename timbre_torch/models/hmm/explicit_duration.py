@@ -1,6 +1,6 @@
 """An HMM whose states each have a distribution of durations."""
 
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -31,11 +31,9 @@ class ExplicitDurationHMM(HiddenMarkovModel):
     tensor([2, 2, 2])
     """
 
-    _programs: ClassVar[dict[str, Any]] = {
-        "likelihood": inference.segmental_log_partition,
-        "posteriors": inference.segmental_frame_posteriors,
-        "viterbi": inference.segmental_viterbi,
-    }
+    _likelihood = staticmethod(inference.segmental_log_partition)
+    _posteriors = staticmethod(inference.segmental_frame_posteriors)
+    _viterbi = staticmethod(inference.segmental_viterbi)
     _counted = "starts", "moves", "stays"
 
     stays: Tensor
@@ -50,10 +48,8 @@ class ExplicitDurationHMM(HiddenMarkovModel):
         **options: Any,
     ) -> None:
         super().__init__(emissions, num_states, **options)
-        require(
-            1 <= min_duration <= max_duration,
-            f"min_duration={min_duration} must be from 1 to max_duration={max_duration}",
-        )
+        fits = 1 <= min_duration <= max_duration
+        require(fits, f"min_duration={min_duration} must be from 1 to max_duration={max_duration}")
         # A state that has nowhere else to go follows itself.
         others = self.allowed & ~torch.eye(self.num_states, dtype=torch.bool)
         self.allowed = others.where(others.any(1, keepdim=True), self.allowed)
@@ -81,12 +77,12 @@ class ExplicitDurationHMM(HiddenMarkovModel):
     def _tables(self) -> list[tuple[Tensor, Tensor]]:
         return [*super()._tables(), (self.duration_logits, self.stays)]
 
-    def _run(self, program: str, scores: list[Tensor], lengths: Tensor) -> Any:
+    def _run(self, program: Any, scores: list[Tensor], lengths: Tensor) -> Any:
         _, _, duration, _ = scores
         longer = torch.ones_like(self.stays).outer(torch.ones_like(self.stays)).triu()
         survival = logsumexp(duration[:, None].where(longer, -torch.inf), 2)
         ending = {"log_final": self.log_final, "log_last_duration": survival}
-        return self._programs[program](*scores, lengths, **ending)
+        return program(*scores, lengths, **ending)
 
     def _draw_states(self, batch: int, time: int, generator: torch.Generator | None) -> Tensor:
         # As a plain chain over pairs of a state and the frames that it has left.

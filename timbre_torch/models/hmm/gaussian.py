@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from timbre_torch.errors import require, unknown_name
+from timbre_torch.errors import require, require_choice
 from timbre_torch.inference.logspace import draw, logsumexp, softmax, widest
 from timbre_torch.models.codebook import Codebook
 from timbre_torch.models.hmm import parameters
@@ -57,8 +57,7 @@ class GaussianEmissions(nn.Module):
         parameters.require_counts(
             num_states=num_states, num_features=num_features, num_components=num_components
         )
-        if covariance not in _FAMILIES:
-            raise unknown_name("covariance", covariance, _FAMILIES)
+        require_choice("covariance", covariance, _FAMILIES)
         require(variance_floor > 0, f"variance_floor must be positive, not {variance_floor}")
         self.num_states, self.covariance = num_states, covariance
         self.variance_floor = variance_floor
@@ -246,15 +245,11 @@ class GaussianEmissions(nn.Module):
         return density if density.shape[2] == 1 else density + self.weight_logits.log_softmax(1)
 
     def _check(self, observations: Tensor, observed: Tensor | None) -> None:
-        shape, size = tuple(observations.shape), self.means.shape[2]
-        require(
-            len(shape) > 1 and shape[-1] == size and observations.is_floating_point(),
-            f"observations must be floats (batch, time, {size}), not {observations.dtype} {shape}",
-        )
-        require(
-            observed is None or observed.shape in (shape, shape[:-1]),
-            f"observed must be {shape} or {shape[:-1]}",
-        )
+        shape, dtype, size = tuple(observations.shape), observations.dtype, self.means.shape[2]
+        fits = len(shape) > 1 and shape[-1] == size and observations.is_floating_point()
+        require(fits, f"observations must be floats (batch, time, {size}), not {dtype} {shape}")
+        mask_fits = observed is None or observed.shape in (shape, shape[:-1])
+        require(mask_fits, f"observed must be {shape} or {shape[:-1]}")
 
     def _chunks(
         self, observations: Tensor, observed: Tensor | None

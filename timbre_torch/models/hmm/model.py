@@ -1,11 +1,11 @@
 """The hidden Markov model."""
 
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.errors import InputError, require, unknown_name
+from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.inference import hmm_log_likelihood, hmm_posteriors, hmm_viterbi
 from timbre_torch.inference.logspace import draw, logsumexp, widest
 from timbre_torch.models.hmm import parameters
@@ -43,11 +43,9 @@ class HiddenMarkovModel(nn.Module):
     """
 
     # The dynamic programs over `_scores`, and the names of the scores' expected counts.
-    _programs: ClassVar[dict[str, Any]] = {
-        "likelihood": hmm_log_likelihood,
-        "posteriors": hmm_posteriors,
-        "viterbi": hmm_viterbi,
-    }
+    _likelihood: Any = staticmethod(hmm_log_likelihood)
+    _posteriors: Any = staticmethod(hmm_posteriors)
+    _viterbi: Any = staticmethod(hmm_viterbi)
     _counted: tuple[str, ...] = "starts", "moves"
 
     allowed: Tensor
@@ -122,7 +120,7 @@ class HiddenMarkovModel(nn.Module):
         Returns:
             The log-likelihood (batch,) in nats, jointly with any known states.
         """
-        return self._infer("likelihood", as_sequences(observations, lengths, **known))
+        return self._infer(self._likelihood, as_sequences(observations, lengths, **known))
 
     def posteriors(
         self, observations: Tensor, lengths: Tensor | None = None, **known: Any
@@ -137,7 +135,7 @@ class HiddenMarkovModel(nn.Module):
         Returns:
             Each state's probability (batch, time, num_states) given all frames; 0 in padding.
         """
-        return self._infer("posteriors", as_sequences(observations, lengths, **known))
+        return self._infer(self._posteriors, as_sequences(observations, lengths, **known))
 
     def viterbi(self, observations: Tensor, lengths: Tensor | None = None, **known: Any) -> Any:
         """Find the likeliest states.
@@ -150,7 +148,7 @@ class HiddenMarkovModel(nn.Module):
         Returns:
             The best `.path` (batch, time), -1 in padding, and its log `.score` (batch,).
         """
-        return self._infer("viterbi", as_sequences(observations, lengths, **known))
+        return self._infer(self._viterbi, as_sequences(observations, lengths, **known))
 
     def loss(self, observations: Tensor, lengths: Tensor | None = None, **known: Any) -> Tensor:
         """The objective for gradient descent.
@@ -164,7 +162,7 @@ class HiddenMarkovModel(nn.Module):
             Minus the log-likelihood in nats a frame, over the sequences that have a path.
         """
         batch = as_sequences(observations, lengths, **known)
-        scores = self._infer("likelihood", batch)
+        scores = self._infer(self._likelihood, batch)
         possible = scores != -torch.inf
         return -scores.where(possible, 0).sum() / (batch.lengths * possible).sum().clamp_min(1)
 
@@ -263,7 +261,7 @@ class HiddenMarkovModel(nn.Module):
         with torch.inference_mode(False), torch.enable_grad():
             scores = [x.clone() if x.is_inference() else x.detach() for x in scores]
             scores = [x.requires_grad_() for x in scores]
-            total = self._run("likelihood", scores, batch.lengths.clone())
+            total = self._run(self._likelihood, scores, batch.lengths.clone())
             *counts, posteriors = torch.autograd.grad(total, scores, torch.ones_like(total))
         possible = total != -torch.inf
         result = {
@@ -322,10 +320,10 @@ class HiddenMarkovModel(nn.Module):
         tables = [normalise(*table) for table in self._tables()]
         return [*tables, batch.scores(self.emissions, self.num_states)]
 
-    def _run(self, program: str, scores: list[Tensor], lengths: Tensor) -> Any:
-        return self._programs[program](*scores, lengths, log_final=self.log_final)
+    def _run(self, program: Any, scores: list[Tensor], lengths: Tensor) -> Any:
+        return program(*scores, lengths, log_final=self.log_final)
 
-    def _infer(self, program: str, batch: Sequences) -> Any:
+    def _infer(self, program: Any, batch: Sequences) -> Any:
         return self._run(program, self._scores(batch), batch.lengths)
 
     def _draw_states(self, batch: int, time: int, generator: torch.Generator | None) -> Tensor:
@@ -370,8 +368,7 @@ def _allowed_moves(topology: Topology | Tensor, size: int, max_skip: int) -> Ten
     every = torch.ones(size, size, dtype=torch.bool)
     if isinstance(topology, str):
         named = {"ergodic": every, "left-to-right": every.triu().tril(1 + max_skip)}
-        if topology not in named:
-            raise unknown_name("topology", topology, named)
+        require_choice("topology", topology, named)
         return named[topology]
     mask = torch.as_tensor(topology).to("cpu", torch.bool, copy=True)
     require(mask.shape == every.shape, f"topology must be {size} x {size}, not {tuple(mask.shape)}")
@@ -381,8 +378,6 @@ def _allowed_moves(topology: Topology | Tensor, size: int, max_skip: int) -> Ten
 def _members(name: str, states: list[int] | None, size: int) -> Tensor:
     if states is None:
         return torch.ones(size, dtype=torch.bool)
-    require(
-        len(states) and all(-size <= state < size for state in states),
-        f"{name} must list some of the {size} states, not {states}",
-    )
+    in_range = len(states) and all(-size <= state < size for state in states)
+    require(in_range, f"{name} must list some of the {size} states, not {states}")
     return torch.isin(torch.arange(size), torch.as_tensor(states) % size)

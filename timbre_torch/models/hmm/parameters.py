@@ -35,10 +35,8 @@ def pseudo_count_prior(log_probabilities: Tensor, smoothing: float) -> Tensor:
 def given(name: str, value: Tensor, like: Tensor) -> Tensor:
     """A user's finite `value`, in the shape and type of `like`. Dimensions of one may be absent."""
     value = torch.as_tensor(value, dtype=like.dtype, device=like.device)
-    require(
-        value.squeeze().shape == like.squeeze().shape,
-        f"{name} must be {tuple(like.shape)}, not {tuple(value.shape)}",
-    )
+    fits = value.squeeze().shape == like.squeeze().shape
+    require(fits, f"{name} must be {tuple(like.shape)}, not {tuple(value.shape)}")
     require(value.isfinite().all(), f"{name} holds NaN or infinite values")
     return value.reshape(like.shape)
 
@@ -48,10 +46,8 @@ def set_probabilities(name: str, logits: Tensor, probabilities: Tensor | None) -
     """Set `logits` from a user's rows of probabilities, if there are any."""
     if probabilities is not None:
         values = given(name, probabilities, logits)
-        require(
-            (values >= 0).all() and ((values.sum(-1) - 1).abs() < 1e-3).all(),
-            f"{name} must be probabilities whose rows sum to 1",
-        )
+        are_probabilities = (values >= 0).all() and ((values.sum(-1) - 1).abs() < 1e-3).all()
+        require(are_probabilities, f"{name} must be probabilities whose rows sum to 1")
         logits.copy_(values.log())
 
 
@@ -68,8 +64,5 @@ def require_counts(**counts: int) -> None:
 
 def part(statistics: Statistics, prefix: str) -> Statistics:
     """The entries under `prefix`, without it."""
-    return {
-        name.removeprefix(prefix): value
-        for name, value in statistics.items()
-        if name.startswith(prefix)
-    }
+    names = [name for name in statistics if name.startswith(prefix)]
+    return {name.removeprefix(prefix): statistics[name] for name in names}

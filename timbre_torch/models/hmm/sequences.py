@@ -73,10 +73,8 @@ def as_sequences(
     states: Tensor | None = None,
 ) -> Sequences:
     """Check a batch, and clear its padding, from which NaN would reach the gradients."""
-    require(
-        isinstance(observations, Tensor) and observations.ndim >= 2 and observations.shape[1],
-        "observations must be a tensor (batch, time, ...) with at least one frame",
-    )
+    usable = isinstance(observations, Tensor) and observations.ndim >= 2 and observations.shape[1]
+    require(usable, "observations must be a tensor (batch, time, ...) with at least one frame")
     (size, time), device = observations.shape[:2], observations.device
     if observed is not None:
         fits = observed.dtype == torch.bool and observed.shape[:2] == (size, time)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.errors import require, unknown_name
+from timbre_torch.errors import require, require_choice
 from timbre_torch.features.frames import resampled_batch
 from timbre_torch.features.spectral import Frames
 from timbre_torch.features.timbre import FRONT_END_RATE, FRONT_ENDS
@@ -57,10 +57,8 @@ class TimbreClassifier(HMMClassifier):
         seed: int = 0,
     ) -> None:
         settings = settings_of(locals())
-        if features not in FRONT_ENDS:
-            raise unknown_name("features", features, FRONT_ENDS)
-        if emissions not in (kinds := ("gaussian", "codebook", "codebooks")):
-            raise unknown_name("emissions", emissions, kinds)
+        require_choice("features", features, FRONT_ENDS)
+        require_choice("emissions", emissions, ("gaussian", "codebook", "codebooks"))
         size = FRONT_ENDS[features].num_features
         shared = Codebook(num_codewords, size)
 

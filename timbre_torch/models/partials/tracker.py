@@ -47,10 +47,8 @@ class GreedyTracker(nn.Module):
     ) -> None:
         super().__init__()
         require(3 <= num_frames <= 64, f"num_frames must be from 3 to 64, not {num_frames}")
-        require(
-            (max_slope_hz is None or max_slope_hz > 0) and max_relative_slope >= 0,
-            "max_slope_hz must be positive, and max_relative_slope must not be negative",
-        )
+        fits = (max_slope_hz is None or max_slope_hz > 0) and max_relative_slope >= 0
+        require(fits, "max_slope_hz must be positive, and max_relative_slope must not be negative")
         self.num_frames, self.max_slope_hz = num_frames, max_slope_hz
         self.max_relative_slope = max_relative_slope
 

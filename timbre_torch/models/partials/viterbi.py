@@ -31,10 +31,8 @@ def best_tracks(hz: Tensor, amplitude: Tensor, criterion: Criterion, rules: Rule
     frequencies = [row[row.isfinite()] for row in hz]
     amplitudes = [row[: len(own)] for row, own in zip(amplitude, frequencies, strict=True)]
     most = max(map(len, frequencies))
-    require(
-        most <= _MAX_PEAKS,
-        f"the exhaustive search takes at most {_MAX_PEAKS} peaks a frame, not {most}",
-    )
+    few = most <= _MAX_PEAKS
+    require(few, f"the exhaustive search takes at most {_MAX_PEAKS} peaks a frame, not {most}")
     counts = range(min(*map(len, frequencies), rules.max_tracks) + 1)
     found = [_viterbi(frequencies, amplitudes, count, criterion, rules) for count in counts]
     return max(found, key=lambda result: result[0])[1]
@@ -101,11 +99,8 @@ def _successors(
     near = _near(hz_triples[..., :2], hz_triples[..., 1:], rules).all(-1)
     allowed = near & (bend <= rules.max_bend)
     count, size = states.shape[2], len(hz[2])
-    ways = [
-        way[::-1]
-        for way in itertools.product(range(-1, size), repeat=count)
-        if all(way.count(peak) == 1 for peak in way if peak >= 0)
-    ]
+    choices = itertools.product(range(-1, size), repeat=count)
+    ways = [way[::-1] for way in choices if all(way.count(peak) == 1 for peak in way if peak >= 0)]
     onward = torch.tensor(ways, dtype=torch.long, device=states.device)
 
     # A spurious peak is judged with the two earlier spurious peaks that are most in line with it.

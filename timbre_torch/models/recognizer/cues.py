@@ -42,7 +42,8 @@ class Cues(NamedTuple):
 def frame_cues(notes: Profile) -> Cues:
     """The cues of every frame. Those in the padding are finite, and mean nothing."""
     valid = length_mask(notes.lengths, notes.cents.shape[1])[..., None]
-    power, noise = ((x.where(valid, FLOOR_DB) * (math.log(10) / 10)).exp() for x in notes[:2])
+    levels_db = notes.partials_db, notes.noise_db
+    power, noise = ((db.where(valid, FLOOR_DB) * (math.log(10) / 10)).exp() for db in levels_db)
     total = power.sum(2, keepdim=True)
     peak = total.amax(1, keepdim=True)
     floor, loudness = peak * 10 ** (-_RANGE_DB / 10), total / peak

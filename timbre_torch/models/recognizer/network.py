@@ -24,9 +24,8 @@ class Committee(nn.Module):
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
         self.entry = _Layer(members, 2 * NUM_CUES, width, generator)
-        self.blocks = nn.ModuleList(
-            _Layer(members, 3 * width, width, generator) for _ in _DILATIONS
-        )
+        blocks = [_Layer(members, 3 * width, width, generator) for _ in _DILATIONS]
+        self.blocks = nn.ModuleList(blocks)
         self.own, self.context = (_Layer(members, k * width, width, generator) for k in (1, 2))
         self.vote = _Layer(members, width, num_classes, generator)
 

@@ -78,10 +78,8 @@ class GestureClassifier(nn.Module):
             "durations need 0.01 <= min_seconds <= max_seconds, and num_durations of at least 1",
         )
         require(min(pitch_span_cents, loudness_span_sones) > 0, "the spans must be positive")
-        require(
-            primitives is None or len({len(shape) for shape in primitives}) == 1,
-            "each of the primitives needs the same number of angles",
-        )
+        same_sizes = primitives is None or len({len(shape) for shape in primitives}) == 1
+        require(same_sizes, "each of the primitives needs the same number of angles")
         require(smoothing_seconds >= 0, "smoothing_seconds must not be negative")
         self.smoothing_seconds, self.variance_floor = smoothing_seconds, variance_floor
         self.segment_features = 3 if segment_levels else 2
@@ -209,9 +207,7 @@ class GestureClassifier(nn.Module):
 def _levels(curve: Tensor, start: Tensor, stop: Tensor) -> Tensor:
     """Each segment's mean, from 0 at the curve's lowest to 1 at its highest; 0 if it is missing."""
     raised = (curve - curve.nan_to_num(torch.inf).min()).nan_to_num()
-    parts = torch.stack(
-        [safe.divide(raised, raised.max()).nan_to_num(), curve.isfinite().to(curve)]
-    )
-    sums = F.pad(parts.cumsum(1), (1, 0))
+    scaled, present = safe.divide(raised, raised.max()).nan_to_num(), curve.isfinite().to(curve)
+    sums = F.pad(torch.stack([scaled, present]).cumsum(1), (1, 0))
     total, count = sums[:, stop] - sums[:, start]
     return total / count.clamp_min(1)

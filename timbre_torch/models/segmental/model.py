@@ -119,11 +119,9 @@ class SegmentalModel(nn.Module):
 
     def _scores(self, angles: Tensor, lengths: Tensor | None) -> tuple[dict[str, Any], Tensor]:
         """The arguments for inference, and which frames are not padding."""
-        size = self.primitives.shape[2]
-        require(
-            angles.ndim in (2, 3) and angles.numel() and torch.atleast_3d(angles).shape[2] == size,
-            f"angles must be (batch, time, {size}) with some frames, not {tuple(angles.shape)}",
-        )
+        size, shape = self.primitives.shape[2], tuple(angles.shape)
+        fits = len(shape) in (2, 3) and all(shape) and torch.atleast_3d(angles).shape[2] == size
+        require(fits, f"angles must be (batch, time, {size}) with some frames, not {shape}")
         counts = as_lengths(lengths, angles.shape[1], angles.device).expand(len(angles))
         check_lengths(counts, angles.shape[1])
         valid, covered = length_mask(counts, angles.shape[1]), self._covering(counts.tolist())

@@ -7,18 +7,10 @@ from torch import Tensor
 
 from timbre_torch.errors import require
 from timbre_torch.features import PartialEnvelopes
+from timbre_torch.models.sourcefilter import objective
 from timbre_torch.models.sourcefilter.calibration import calibrate
 from timbre_torch.models.sourcefilter.model import MEZZO_FORTE, Instrument, SourceFilterModel
-from timbre_torch.models.sourcefilter.objective import (
-    Batch,
-    Statistics,
-    coefficients,
-    flatten,
-    normal_equations,
-    roughness_matrix,
-    summarise,
-    unflatten,
-)
+from timbre_torch.models.sourcefilter.objective import Batch, Statistics, coefficients
 
 __all__ = ["fit_source_filter"]
 
@@ -56,7 +48,7 @@ def fit_source_filter(
     if dynamic is None:
         dynamic = torch.full_like(notes.f0_hz, torch.nan)
     batches = [Batch(model._index(instrument, len(dynamic)), notes, dynamic)]
-    statistics = summarise(model, batches)
+    statistics = objective.summarise(model, batches)
     adopt_ranges(model, statistics)
     solve(model, statistics, smoothness)
     calibrate(model, batches, [])
@@ -98,11 +90,11 @@ def start_random(model: SourceFilterModel, generator: torch.Generator) -> None:
 @torch.no_grad()
 def solve(model: SourceFilterModel, statistics: Statistics, smoothness: float) -> None:
     """Set the coefficients to the exact minimum of the objective."""
-    penalty, rows = smoothness * roughness_matrix(model), []
+    penalty, rows = smoothness * objective.roughness_matrix(model), []
     for notes in _by_instrument(model, statistics):
-        matrix, vector = normal_equations(model, notes, penalty)
+        matrix, vector = objective.normal_equations(model, notes, penalty)
         rows.append(torch.cholesky_solve(vector[:, None], torch.linalg.cholesky(matrix))[:, 0])
-    solution = unflatten(torch.stack(rows), model)
+    solution = objective.unflatten(torch.stack(rows), model)
     for parameter, values in zip(coefficients(model), solution, strict=True):
         parameter.copy_(values)
     fix_gauge(model)
@@ -116,10 +108,10 @@ class Preconditioner:
 
     def __init__(self, model: SourceFilterModel, statistics: Statistics, smoothness: float) -> None:
         self.model = model
-        penalty, split = smoothness * roughness_matrix(model), -model.filter_db.shape[1]
+        penalty, split = smoothness * objective.roughness_matrix(model), -model.filter_db.shape[1]
         sources, filters = [], []
         for notes in _by_instrument(model, statistics):
-            curvature = 2 * normal_equations(model, notes, penalty)[0]
+            curvature = 2 * objective.normal_equations(model, notes, penalty)[0]
             # With no penalty, float32 gradients cannot steer coefficients that few notes reach.
             curvature.diagonal().add_(1e-6 * curvature.diagonal().mean())
             sources.append(torch.linalg.inv(curvature[:split, :split]).to(model.source_db))
@@ -130,9 +122,9 @@ class Preconditioner:
         """Replace the model's gradients."""
         parameters = coefficients(self.model)
         *source, gain = (torch.zeros_like(p) if p.grad is None else p.grad for p in parameters)
-        source_step = flatten(source)[:, None] @ self.source_inverse
+        source_step = objective.flatten(source)[:, None] @ self.source_inverse
         filter_step = gain[:, None] @ self.filter_inverse
-        steps = unflatten(flatten([source_step, filter_step]), self.model)
+        steps = objective.unflatten(objective.flatten([source_step, filter_step]), self.model)
         for gradient, step in zip([*source, gain], steps, strict=True):
             gradient.copy_(step)
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.errors import require, unknown_name
+from timbre_torch.errors import require, require_choice
 from timbre_torch.features import PartialEnvelopes, harmonics, note_pitch, partial_envelopes
 from timbre_torch.features.envelope import EXCITATIONS
 from timbre_torch.features.frames import length_mask
@@ -72,19 +72,15 @@ class SourceFilterModel(nn.Module):
     ) -> None:
         settings = settings_of(locals())
         super().__init__()
-        require(
-            not isinstance(instruments, str) and 0 < len(instruments) == len(set(instruments)),
-            f"instruments must be a list of different names, not {instruments!r}",
-        )
+        unique = not isinstance(instruments, str) and 0 < len(instruments) == len(set(instruments))
+        require(unique, f"instruments must be a list of different names, not {instruments!r}")
         for name in ("num_partials", "level_segments", "level_order", "filter_order"):
             require(settings[name] >= 1, f"{name} must be at least 1, not {settings[name]}")
         require(_LOWEST_HZ < max_hz < math.inf, f"max_hz must be above {_LOWEST_HZ}, not {max_hz}")
         require(-math.inf < min_level_db < 0, f"min_level_db must be negative, not {min_level_db}")
-        require(
-            0 < filter_octaves < math.inf, f"filter_octaves must be positive, not {filter_octaves}"
-        )
-        if excitation not in EXCITATIONS:
-            raise unknown_name("excitation", excitation, EXCITATIONS)
+        has_width = 0 < filter_octaves < math.inf
+        require(has_width, f"filter_octaves must be positive, not {filter_octaves}")
+        require_choice("excitation", excitation, EXCITATIONS)
         self.instruments = tuple(instruments)
         self.settings: dict[str, Any] = settings | {"instruments": self.instruments}
         self.num_partials, self.max_hz, self.min_level_db = num_partials, max_hz, min_level_db
@@ -99,14 +95,11 @@ class SourceFilterModel(nn.Module):
         self.dynamic_db = nn.Parameter(torch.zeros(count, num_partials), requires_grad=dynamics)
         self.filter_db = nn.Parameter(torch.zeros(count, self._filter_segments + filter_order - 1))
         self.register_buffer("variance_db2", torch.full(shape, 100.0))
-        for name, row in {
-            "range_hz": [_LOWEST_HZ, max_hz],
-            "dynamic_range": [0.0, MEZZO_FORTE, 1.0],
-            "dynamic_from_peak": [MEZZO_FORTE, 0.0],
-            "mean_db": [0.0] * num_partials,
-            "contour": [0.05, 0.0, 0.2],
-        }.items():
-            self.register_buffer(name, torch.tensor([row] * count))
+        self.register_buffer("range_hz", torch.tensor([[_LOWEST_HZ, max_hz]] * count))
+        self.register_buffer("dynamic_range", torch.tensor([[0.0, MEZZO_FORTE, 1.0]] * count))
+        self.register_buffer("dynamic_from_peak", torch.tensor([[MEZZO_FORTE, 0.0]] * count))
+        self.register_buffer("mean_db", torch.tensor([[0.0] * num_partials] * count))
+        self.register_buffer("contour", torch.tensor([[0.05, 0.0, 0.2]] * count))
 
     def forward(
         self,
@@ -128,9 +121,8 @@ class SourceFilterModel(nn.Module):
         Returns:
             (batch, time, partials), in dB against the note's loudest frame.
         """
-        require(
-            f0_hz.shape == level_db.shape[:1], "f0_hz must be (batch,) and level_db (batch, time)"
-        )
+        fits = f0_hz.shape == level_db.shape[:1]
+        require(fits, "f0_hz must be (batch,) and level_db (batch, time)")
         source = self.source(instrument, level_db, release, dynamic)
         return source + self.filter(instrument, self._partials_hz(f0_hz))[:, None]
 
@@ -206,11 +198,9 @@ class SourceFilterModel(nn.Module):
         if f0_hz is None:
             f0_hz = note_pitch(waveform, sample_rate, lengths)
             require(f0_hz.isfinite().all(), "a silent waveform has no pitch to analyse")
-        options: dict[str, Any] = {"num_partials": self.num_partials, "max_hz": self.max_hz}
-        partials = harmonics(
-            waveform, sample_rate, f0_hz, lengths, hop_seconds=HOP_SECONDS, **options
-        )
-        return partial_envelopes(partials, excitation=self.excitation)
+        limits: dict[str, Any] = {"num_partials": self.num_partials, "max_hz": self.max_hz}
+        found = harmonics(waveform, sample_rate, f0_hz, lengths, hop_seconds=HOP_SECONDS, **limits)
+        return partial_envelopes(found, excitation=self.excitation)
 
     def residuals(
         self, instrument: Instrument, notes: PartialEnvelopes, dynamic: Tensor | None = None
@@ -286,18 +276,14 @@ class SourceFilterModel(nn.Module):
 
     def _index(self, instrument: Instrument, batch: int) -> Tensor:
         if isinstance(instrument, str):
-            if instrument not in self.instruments:
-                raise unknown_name("instrument", instrument, self.instruments)
+            require_choice("instrument", instrument, self.instruments)
             instrument = self.instruments.index(instrument)
         return torch.as_tensor(instrument, device=self.source_db.device).expand(batch)
 
     def _counted(self, notes: PartialEnvelopes) -> tuple[Tensor, Tensor]:
         """Which partials count, and the level with 0 in frames where none does."""
-        require(
-            notes.partials_db.shape[2:] == (self.num_partials,),
-            f"partials_db must be (batch, time, {self.num_partials}), "
-            f"not {tuple(notes.partials_db.shape)}",
-        )
+        shape, size = tuple(notes.partials_db.shape), self.num_partials
+        require(shape[2:] == (size,), f"partials_db must be (batch, time, {size}), not {shape}")
         frames = length_mask(notes.lengths.to(notes.level_db.device), notes.level_db.shape[1])
         frames = frames & (notes.level_db >= self.min_level_db)
         return notes.partials_db.isfinite() & frames[..., None], notes.level_db.where(frames, 0)

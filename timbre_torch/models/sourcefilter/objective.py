@@ -59,15 +59,11 @@ def _summarise(model: SourceFilterModel, batch: Batch) -> Statistics:
     weighted = phase_means(basis, counted) / (4 * model.num_partials)  # as in eq. 10
     target = (notes.partials_db - level_db[..., None]).where(counted, 0)
     products = weighted[..., None] * basis[..., None, :]
-    return Statistics(
-        batch.instrument,
-        notes.f0_hz,
-        notes.peak_db,
-        batch.dynamic,
-        torch.einsum("btk,btspq->bkspq", counted.to(basis), products),
-        torch.einsum("btk,btsp->bksp", target, weighted),
-        (target.square().sum(2) * weighted.sum((2, 3))).sum(1),
-    )
+    gram = torch.einsum("btk,btspq->bkspq", counted.to(basis), products)
+    moment = torch.einsum("btk,btsp->bksp", target, weighted)
+    squares = (target.square().sum(2) * weighted.sum((2, 3))).sum(1)
+    labels = batch.instrument, notes.f0_hz, notes.peak_db, batch.dynamic
+    return Statistics(*labels, gram, moment, squares)
 
 
 def phase_means(basis: Tensor, counted: Tensor) -> Tensor:

@@ -62,10 +62,8 @@ class AdditiveSynthesizer(nn.Module):
         """
         if isinstance(partials, Partials):
             return self.forward([partials], num_samples)[0]
-        require(
-            len(partials) and all(isinstance(sound, Partials) for sound in partials),
-            "partials must be a Partials, or a list of at least one",
-        )
+        is_batch = len(partials) and all(isinstance(sound, Partials) for sound in partials)
+        require(is_batch, "partials must be a Partials, or a list of at least one")
         for sound in partials:
             sound.check()
         if num_samples is None:
@@ -96,10 +94,8 @@ class AdditiveSynthesizer(nn.Module):
             What is left, shaped like `waveform`, and zero in the padding.
         """
         sound = self(partials, waveform.shape[-1])
-        require(
-            waveform.shape == sound.shape,
-            f"these partials need a waveform {tuple(sound.shape)}, not {tuple(waveform.shape)}",
-        )
+        wanted, shape = tuple(sound.shape), tuple(waveform.shape)
+        require(shape == wanted, f"these partials need a waveform {wanted}, not {shape}")
         if lengths is None:
             return waveform - sound
         valid = length_mask(checked_batch(waveform, lengths)[1], waveform.shape[-1])
