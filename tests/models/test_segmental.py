@@ -10,6 +10,7 @@ from timbre_torch import InputError, audio
 from timbre_torch.models import (
     ExplicitDurationHMM,
     GaussianEmissions,
+    GestureClassifier,
     HMMClassifier,
     SegmentalModel,
     describe,
@@ -127,3 +128,13 @@ def test_describe_refuses_a_batch_and_an_unknown_curve():
         describe(torch.ones(2, 800), 16000)
     with pytest.raises(InputError, match="pitch or loudness, not 'level'"):
         describe(torch.ones(800), 16000).sentence("level")
+
+
+def test_wrong_lengths_and_descriptors_are_input_errors():
+    with pytest.raises(InputError, match="lengths must be 2 numbers"):
+        SegmentalModel()(torch.zeros(2, 50), torch.tensor([50, 50, 50]))
+    model = GestureClassifier(["up", "down"], num_durations=5)
+    with pytest.raises(InputError, match="Did you mean pitch"):
+        model.new_classifier("pich")
+    with pytest.raises(InputError, match="Did you mean pitch"):
+        model.segments(model.analyse(torch.ones(2000), 16000), "pich")

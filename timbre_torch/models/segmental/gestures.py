@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from timbre_torch.errors import require
+from timbre_torch.errors import require, require_choice
 from timbre_torch.features import safe
 from timbre_torch.features.curves import FRAME_RATE, Contours, angles, contours, smoothed
 from timbre_torch.features.frames import as_batch
@@ -110,6 +110,7 @@ class GestureClassifier(nn.Module):
         Returns:
             A classifier of `classes[descriptor]`.
         """
+        require_choice("descriptor", descriptor, DESCRIPTORS)
         size = self.segment_features if over == "segments" else 1
         floor = self.variance_floor if over == "segments" else 0.01
         chains = []
@@ -128,6 +129,7 @@ class GestureClassifier(nn.Module):
         Returns:
             (batch, time) in radians; NaN where missing.
         """
+        require_choice("descriptor", descriptor, DESCRIPTORS)
         curve = curves[DESCRIPTORS.index(descriptor)]
         # The changes are smoothed, not the curve, so that a leap in a gap leaves no trace.
         changes = F.pad(curve.diff(), (1, 0), value=torch.nan)

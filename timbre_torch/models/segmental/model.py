@@ -122,7 +122,9 @@ class SegmentalModel(nn.Module):
         size, shape = self.primitives.shape[2], tuple(angles.shape)
         fits = len(shape) in (2, 3) and all(shape) and torch.atleast_3d(angles).shape[2] == size
         require(fits, f"angles must be (batch, time, {size}) with some frames, not {shape}")
-        counts = as_lengths(lengths, angles.shape[1], angles.device).expand(len(angles))
+        counts = as_lengths(lengths, shape[1], angles.device)
+        require(counts.shape in ((), (1,), shape[:1]), f"lengths must be {shape[0]} numbers")
+        counts = counts.expand(len(angles))
         check_lengths(counts, angles.shape[1])
         valid, covered = length_mask(counts, angles.shape[1]), self._covering(counts.tolist())
         angles = torch.atleast_3d(angles).to(self.primitives.dtype)
