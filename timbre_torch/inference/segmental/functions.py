@@ -87,7 +87,7 @@ def segmental_log_partition(
     tensor([3.])
     """
     given = log_initial, log_transition, log_duration, log_emissions, lengths
-    ending = {"log_final": log_final, "log_last_duration": log_last_duration}
+    ending: dict[str, Any] = {"log_final": log_final, "log_last_duration": log_last_duration}
     lattice, frames = as_lattice(*given, durations=durations, log_segments=log_segments, **ending)
     if needs_gradient(*lattice):
         return passes.LogPartition.apply(frames, *lattice)
