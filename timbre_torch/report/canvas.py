@@ -52,7 +52,8 @@ def canvas(width: float, height: float, **margins: float) -> Iterator[Figure]:
 def picture(figure: Figure, description: str) -> Picture:
     """Draw the figure."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None})
+    quick = {"compress_level": 3}  # 3% larger than the default, in 60% of the time
+    figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None}, pil_kwargs=quick)
     return Picture(buffer.getvalue(), description)
 
 

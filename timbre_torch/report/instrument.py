@@ -78,9 +78,8 @@ def _draw_source(axes: Axes, model: SourceFilterModel, name: str, *, release: bo
     for level, row in zip(levels[0].tolist(), source.tolist(), strict=True):
         colour = _LEVEL_COLOURS.cmap(_LEVEL_COLOURS.norm(level))
         axes.plot(range(1, len(row) + 1), row, color=colour, linewidth=0.9)
-    axes.set(
-        title=f"Source in the {'release' if release else 'attack'}", xlabel="partial", ylabel="dB"
-    )
+    phase = "release" if release else "attack"
+    axes.set(title=f"Source in the {phase}", xlabel="partial", ylabel="dB")
 
 
 def _draw_dynamics(axes: Axes, model: SourceFilterModel, name: str) -> None:
