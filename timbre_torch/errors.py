@@ -17,17 +17,21 @@ class Stopped(BaseException):
 def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     """The error for a name that is none of `valid`, which offers the nearest ones."""
     names = sorted(valid)
-    nearest = difflib.get_close_matches(str(name), names, n=3)
-    advice = (
-        f"Did you mean {' or '.join(nearest)}?" if nearest else f"Choose from: {', '.join(names)}"
-    )
-    return InputError(f"unknown {kind} '{name}'. {advice}")
+    if nearest := difflib.get_close_matches(str(name), names, n=3):
+        return InputError(f"unknown {kind} '{name}'. Did you mean {' or '.join(nearest)}?")
+    return InputError(f"unknown {kind} '{name}'. Choose from: {', '.join(names)}")
 
 
 def require(condition: object, message: str) -> None:
     """Raise `InputError(message)` unless `condition` holds."""
     if not condition:
         raise InputError(message)
+
+
+def require_positive(**values: float | None) -> None:
+    """Raise `InputError` for the first of the named `values` that is given and not over 0."""
+    for name, value in values.items():
+        require(value is None or value > 0, f"{name} must be positive, not {value}")
 
 
 def require_choice(kind: str, name: object, valid: Collection[str]) -> None:

@@ -27,11 +27,9 @@ class Limit(NamedTuple):
 
     def check(self, amount: float, what: str) -> None:
         """Refuse `what` if its `amount` is over the limit."""
-        require(
-            amount <= self.value(),
-            f"{what} is over the limit of {self.value():.12g} {self.unit}, with {amount:.6g}. "
-            f"The environment variable {self.variable} raises it",
-        )
+        if not amount <= (limit := self.value()):
+            excess = f"{what} is over the limit of {limit:.12g} {self.unit}, with {amount:.6g}"
+            raise InputError(f"{excess}. The environment variable {self.variable} raises it")
 
 
 SECONDS = Limit("TIMBRE_TORCH_MAX_SECONDS", 3600, "seconds")

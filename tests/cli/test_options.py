@@ -23,6 +23,11 @@ def test_every_configuration_builds_its_task(choice):
     assert type(make_task(options)[0]).__name__ == options["_target_"].rpartition(".")[2]
 
 
+def test_whole_numbers_serve_in_nested_lists_of_numbers():
+    task, _ = stored_task({"name": "segmental", "primitives": [[-40, -40], [0, 0], [10, 60]]})
+    assert task.model.settings["primitives"][2] == [10.0, 60.0]
+
+
 def test_a_run_cannot_choose_the_class():
     task, _ = stored_task({"name": "sourcefilter", "_target_": "collections.OrderedDict"})
     assert type(task).__name__ == "SourceFilterTask"
@@ -43,6 +48,13 @@ def test_a_run_cannot_choose_the_class():
         ("train data.test_fraction=2", "test_fraction must be"),
         ("train trainer.max_epochs=0", "trainer.max_epochs must be"),
         ("train trainer.accelerator=abacus", "abacus"),
+        ("train overwrite=2", "overwrite must be true or false"),
+        ("train +data.split=all", "data.split is an option of evaluate"),
+        ("train model.name=hmm", "unknown model.name 'hmm'"),
+        ("train model=ism model.compare_states=[[1]]", "compare_states must be a list[int]"),
+        ("train model=segmental model.primitives=[[nan,1]]", "model.primitives must be a list"),
+        ("train model.grid={folds:2}", "model.grid.level_segments needs a value"),
+        ("train output_dir=~no-such-user/run", "starts with ~"),
         ("train violin", "write name=value"),
         ("evaluate", "run=FOLDER"),
         ("evaluate run=nowhere", "no run at nowhere"),

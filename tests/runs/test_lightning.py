@@ -69,6 +69,13 @@ def test_tensorboard_gets_the_curves_and_evaluation_logs_too(train, cli, tmp_pat
     assert logged(tmp_path / "again", "test/rms_db")[0] == pytest.approx(error, abs=0.05)
 
 
+def test_a_test_loop_with_no_batches_scores_nothing(train, cli, tmp_path):
+    train("model.mode=solve")
+    options = "+trainer.limit_test_batches=0", f"output_dir={tmp_path / 'again'}"
+    cli("evaluate", f"run={tmp_path / 'run'}", *options)
+    assert "test/rms_db" not in metrics(tmp_path / "again")
+
+
 def test_any_target_is_built_but_never_a_stored_one(train, cli, seen, tmp_path):
     lightning = "lightning.pytorch"
     train(
@@ -106,6 +113,7 @@ def test_a_lightning_module_of_ones_own_trains_on_the_waveforms(train, tmp_path)
         ("callbacks=early_stopping data.validation_fraction=0", "validation/loss"),
         ("+callbacks.x._target_=lightning.pytorch.callbacks.LearningRateMonitor", "no logger"),
         ("+trainer.precision=bf16-true", "too coarse"),
+        ("+trainer.val_check_interval=99", "val_check_interval"),
         ("+trainer.colour=1", "colour"),
         ("model.mode=solve optimized_metric=validation/los", "Did you mean validation/loss"),
     ],

@@ -58,6 +58,35 @@ def test_a_task_fits_tests_and_comes_back_from_its_checkpoint(build, metric, mos
     assert trainer(tmp_path).test(again, other, verbose=False)[0][metric] < most
 
 
+@pytest.mark.parametrize("build", [tasks.SourceFilterTask, lambda: tasks.HMMTask(em_iterations=1)])
+def test_a_checkpoint_from_during_the_fit_says_how_to_complete_it(build, notes, tmp_path, capsys):
+    task, data, own = build(), NoteDataModule(notes), trainer(tmp_path, max_epochs=2)
+    own.fit(task, data)
+    own.save_checkpoint(tmp_path / "fitted.ckpt")
+    type(task).load_from_checkpoint(tmp_path / "fitted.ckpt")
+    again, last_epoch = build(), own.checkpoint_callback.best_model_path
+    trainer(tmp_path, max_steps=0).fit(again, data, ckpt_path=last_epoch)
+    assert_close(again.model.state_dict(), task.model.state_dict())
+    assert "warning" not in capsys.readouterr().err
+    type(task).load_from_checkpoint(last_epoch)
+    assert "Trainer(max_steps=0).fit" in capsys.readouterr().err
+
+
+def test_a_fit_gets_the_instruments_that_an_earlier_validation_left_out(notes, tmp_path):
+    task, data = tasks.SourceFilterTask(mode="solve", num_partials=4), NoteDataModule(notes)
+    trainer(tmp_path, max_epochs=1).fit(task, NoteDataModule(notes, instruments="bright"))
+    trainer(tmp_path).validate(task, data, verbose=False)
+    trainer(tmp_path, max_epochs=1).fit(task, data)
+    assert list(task.model.instruments) == ["bright", "hollow"]
+
+
+def test_a_setup_that_failed_fails_again(tmp_path):
+    data = NoteDataModule(tmp_path / "nowhere")
+    for _ in range(2):
+        with pytest.raises(InputError, match="nowhere"):
+            data.setup("fit")
+
+
 def test_a_task_says_that_it_needs_the_data_module(tmp_path):
     with pytest.raises(InputError, match="needs a NoteDataModule"):
         trainer(tmp_path).fit(tasks.HMMTask())

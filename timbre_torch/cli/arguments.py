@@ -8,8 +8,32 @@ from timbre_torch.files import PathLike, check_output
 
 __all__: list[str] = []
 
+# Each is a module of this package with a `run(arguments)`, imported only when it is asked for.
+COMMANDS = {
+    "train": "train a model on a collection of notes",
+    "evaluate": "score a trained run on a collection",
+    "play": "render a note from a source-filter run",
+    "classify": "name the instrument of sound files",
+    "encode": "code a sound's evolving spectrum in a small file",
+    "decode": "turn an encoded sound back into features or sound",
+    "describe": "say how a sound's pitch and loudness move",
+    "track": "turn a sound into sinusoidal partials",
+    "synth": "turn partials into sound",
+}
 SOUND_FILE = "a .wav, .aiff, .flac, .ogg or .mp3 file"
 _SOUND_SUFFIXES = (".wav", ".aif", ".aiff", ".flac", ".ogg", ".mp3")
+
+
+def parser_for(command: str) -> argparse.ArgumentParser:
+    """A parser with the name and description of one of `COMMANDS`."""
+    description = f"{COMMANDS[command].capitalize()}."
+    return argparse.ArgumentParser(f"timbre-torch {command}", description=description)
+
+
+def check_range(flag: str, value: float | None, least: float, most: float, unit: str = "") -> None:
+    """Refuse the `value` of an option, if it is given and out of range."""
+    message = f"{flag} must be from {least} to {most} {unit}".strip()
+    require(value is None or least <= value <= most, message)
 
 
 def add_output(parser: argparse.ArgumentParser, kind: str) -> None:
@@ -37,7 +61,7 @@ def add_sample_rate(parser: argparse.ArgumentParser, default: int | None) -> Non
 
 def check_sample_rate(rate: int | None) -> None:
     """Refuse a `--sample-rate` that is out of range."""
-    require(rate is None or 8000 <= rate <= 192000, "--sample-rate must be from 8000 to 192000")
+    check_range("--sample-rate", rate, 8000, 192000)
 
 
 def add_plot(parser: argparse.ArgumentParser, content: str) -> None:

@@ -24,12 +24,15 @@ Options = dict[str, Any]
 
 def make_task(options: Options) -> tuple[LightningModule, Experiment]:
     """The task and the experiment that share the `model` options between them."""
-    options = {key: value for key, value in options.items() if key != "name"}
+    options, ours = dict(options), _our_models()
+    name = options.pop("name", None)
     kind = get_class(options.pop("_experiment_")) if "_experiment_" in options else Experiment
     own = [field.name for field in dataclasses.fields(kind) if field.name in options]
     experiment: Any = checked(kind, {key: options.pop(key) for key in own}, "model.")
-    if options.get("_target_") not in [model["_target_"] for model in _our_models().values()]:
+    names = [key for key, model in ours.items() if model["_target_"] == options.get("_target_")]
+    if not names:
         return _built(options, "model", LightningModule), experiment
+    require_choice("model.name", name, names)  # by which `stored_task` finds the class again
     task: Any = get_class(options.pop("_target_"))
     schema = schema_of(*filter(None, (task.architecture, task)))
     values = vars(checked(schema, options, "model."))
@@ -83,9 +86,8 @@ def _nodes(group: Any) -> list[Any]:
 
 
 def _built(node: Any, group: str, kind: type) -> Any:
-    require(
-        isinstance(node, dict) and "_target_" in node, f"{group} needs a _target_, not {node!r}"
-    )
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise InputError(f"{group} needs a _target_, not {node!r}")
     made = _instantiated(node, group)
     require(isinstance(made, kind), f"{group}: {node['_target_']} is no {kind.__name__}")
     return made

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from timbre_torch.errors import require
+from timbre_torch.cli.arguments import parser_for
+from timbre_torch.errors import InputError, require
 
 __all__: list[str] = []
 
@@ -16,9 +17,7 @@ _BAR_FROM = 20  # files
 
 def run(arguments: list[str]) -> None:
     """Print a line for each file. One that cannot be used is named, and the rest go on."""
-    parser = argparse.ArgumentParser(
-        "timbre-torch classify", description="Name the instrument of sound files."
-    )
+    parser = parser_for("classify")
     parser.add_argument("run", type=Path, help="the folder of a classifier's run")
     parser.add_argument("files", nargs="+", help="sound files, or folders of them")
     parser.add_argument("--json", action="store_true", help="a JSON object on each line")
@@ -27,35 +26,35 @@ def run(arguments: list[str]) -> None:
 
 
 def _classify(options: argparse.Namespace) -> None:
-    from timbre_torch.cli.device import usable_device
+    import torch
+
     from timbre_torch.data.analysis import extract
     from timbre_torch.data.note import Note
     from timbre_torch.inference.hmm.passes import brief_job
     from timbre_torch.models.storage import load
     from timbre_torch.progress import progress_bar, tell
 
-    device = usable_device(options.device)
+    try:
+        device = torch.zeros(1).to(options.device).cpu().to(options.device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"--device {options.device} cannot be used: {cause}") from error
     model: Any = load(options.run).to(device)
-    require(
-        hasattr(model, "classify"),
-        f"{options.run} holds a {type(model).__name__}, and this needs a classifier",
-    )
+    kind, can_reject = type(model).__name__, hasattr(model, "recognise")
+    if not hasattr(model, "classify"):
+        raise InputError(f"{options.run} holds a {kind}, and this needs a classifier")
     notes = [Note(Path(name).expanduser(), name, "") for name in _expand(options.files)]
 
     def extractor(waveform: Any, sample_rate: int, lengths: Any, hint_hz: Any) -> list[Any]:
-        if not hasattr(model, "recognise"):
+        if not can_reject:
             return [{"scores": row} for row in model.classify(waveform, sample_rate, lengths).cpu()]
         rows = zip(*(x.cpu() for x in model.recognise(waveform, sample_rate, lengths)), strict=True)
         return [{"scores": row, "none": none} for row, none in rows]
 
-    results, done = {}, 0 if len(notes) >= _BAR_FROM else len(notes)
-    with (
-        progress_bar("classifying", len(notes), "file", done=done) as bar,
-        brief_job() if len(notes) < _BAR_FROM else contextlib.nullcontext(),
-    ):
-        for note, result in extract(
-            notes, extractor, device, finds_onsets=hasattr(model, "recognise")
-        ):
+    results, brief = {}, len(notes) < _BAR_FROM
+    bar = progress_bar("classifying", len(notes), "file", done=len(notes) if brief else 0)
+    with bar, brief_job() if brief else contextlib.nullcontext():
+        for note, result in extract(notes, extractor, device, finds_onsets=can_reject):
             results[note] = result
             bar.update()
     for note in notes:

@@ -1,12 +1,11 @@
 """`timbre-torch decode`."""
 
-import argparse
 import io
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from timbre_torch.cli.arguments import SOUND_FILE, add_overwrite
-from timbre_torch.errors import InputError, require
+from timbre_torch.cli.arguments import SOUND_FILE, add_overwrite, parser_for
+from timbre_torch.errors import InputError
 from timbre_torch.files import check_output, read_bytes, write_atomically
 
 if TYPE_CHECKING:
@@ -17,16 +16,10 @@ __all__: list[str] = []
 
 def run(arguments: list[str]) -> None:
     """Write the features or the sound of a file from `encode`."""
-    parser = argparse.ArgumentParser(
-        "timbre-torch decode", description="Turn an encoded sound back into features or sound."
-    )
+    parser = parser_for("decode")
     parser.add_argument("file", type=Path, help="a file from encode")
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        help=f"a .csv or .npy file for the levels in dB, or {SOUND_FILE} (default: CSV on stdout)",
-    )
+    kinds = f"a .csv or .npy file for the levels in dB, or {SOUND_FILE} (default: CSV on stdout)"
+    parser.add_argument("-o", "--output", type=Path, help=kinds)
     add_overwrite(parser)
     options = parser.parse_args(arguments)
     if options.output:
@@ -52,11 +45,10 @@ def _decode(path: Path, content: bytes, output: Path | None) -> None:
     elif output.suffix.lower() == ".npy":
         np.save(buffer := io.BytesIO(), sound.model().numpy(force=True))
         write_atomically(output, buffer.getvalue())
+    elif sound.f0_hz is None:
+        fault = f"{path} holds mel bands and no pitch, so it makes no sound"
+        raise InputError(f"{fault}. Write a .csv or .npy file")
     else:
-        require(
-            sound.f0_hz is not None,
-            f"{path} holds mel bands and no pitch, so it makes no sound. Write a .csv or .npy file",
-        )
         waveform = sound.synthesise()
         audio.write(output, waveform / waveform.abs().max().clamp_min(1), sound.sample_rate)
     print(output)

@@ -5,7 +5,7 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from timbre_torch.cli.arguments import add_overwrite, add_plot, check_plot
+from timbre_torch.cli.arguments import add_overwrite, add_plot, check_plot, parser_for
 from timbre_torch.files import check_output, write_atomically
 
 if TYPE_CHECKING:
@@ -18,9 +18,7 @@ _UNITS = {"pitch": "{:+.0f} cents", "loudness": "{:+.1f} sones"}
 
 def run(arguments: list[str]) -> None:
     """Print one sound's movements, and write them as a plot or as labels if asked."""
-    parser = argparse.ArgumentParser(
-        "timbre-torch describe", description="Say how a sound's pitch and loudness move."
-    )
+    parser = parser_for("describe")
     parser.add_argument("file", type=Path, help="a sound file")
     parser.add_argument("--json", action="store_true", help="print JSON, not words")
     add_plot(parser, "the curves and their segments")

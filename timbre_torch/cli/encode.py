@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from timbre_torch.cli.arguments import add_output
+from timbre_torch.cli.arguments import add_output, parser_for
 from timbre_torch.errors import InputError, require
 from timbre_torch.files import check_output, write_atomically
 
@@ -12,9 +12,7 @@ __all__: list[str] = []
 
 def run(arguments: list[str]) -> None:
     """Write one sound's interpolating state model."""
-    parser = argparse.ArgumentParser(
-        "timbre-torch encode", description="Code a sound's evolving spectrum in a small file."
-    )
+    parser = parser_for("encode")
     parser.add_argument("file", type=Path, help="a sound file")
     parser.add_argument("--states", type=int, help="the most states (default: 5)")
     parser.add_argument(

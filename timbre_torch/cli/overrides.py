@@ -28,14 +28,8 @@ __all__: list[str] = []
 _PACKAGE = Path(__file__).parents[1]
 CONFIG_DIR = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
-_PATH_OPTIONS = (
-    "run",
-    "output_dir",
-    "data.root",
-    "data.cache_dir",
-    "model.percussion_file",
-    "model.speech_file",
-)
+_FOLDER_OPTIONS = ("run", "output_dir", "data.root", "data.cache_dir")
+_PATH_OPTIONS = (*_FOLDER_OPTIONS, "model.percussion_file", "model.speech_file")
 _LIST_OPTIONS = ("data.instruments", "model.unseen_roots")
 
 
@@ -120,9 +114,8 @@ def _quote(argument: str, sweep: bool) -> str:
     key, _, value = argument.partition("=")
     if value == "null" or re.fullmatch(r"""(['"]).*\1""", value) or (sweep and "," in value):
         return argument
-    listed = key in _LIST_OPTIONS or (
-        key == "data.root" and re.fullmatch(r"\[.*\]", value) and not Path(value).exists()
-    )
+    is_roots = key == "data.root" and re.fullmatch(r"\[.*\]", value) and not Path(value).exists()
+    listed = is_roots or key in _LIST_OPTIONS
     if key in _PATH_OPTIONS and not listed and not re.search(r"\$\{.*\}", value):
         return f"{key}={quoted(value)}"
     if listed and not re.search(r"""(^|[\[,])\s*['"]""", value):
@@ -138,11 +131,8 @@ def _explain(error: Exception, name: str, arguments: list[str]) -> InputError:
         return unknown_name(group, choice, error.options)
     if match := re.match(r"Could not override '(.+?)'", message):
         groups = [path.name for path in CONFIG_DIR.iterdir() if path.is_dir()]
-        choices = [
-            item
-            for item in arguments
-            if item.partition("=")[0] in groups and not item.startswith(f"{match[1]}=")
-        ]
+        others = tuple(f"{group}=" for group in groups if group != match[1])
+        choices = [argument for argument in arguments if argument.startswith(others)]
         with hydra.initialize_config_dir(str(CONFIG_DIR), version_base="1.3"):
             config = OmegaConf.to_container(hydra.compose(name, choices))
         return unknown_name("option", match[1], {*_keys(config), *groups} - {match[1]})

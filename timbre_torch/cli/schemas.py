@@ -2,9 +2,10 @@
 
 import dataclasses
 import inspect
-import math
+import json
 import re
 import reprlib
+import types
 import typing
 from typing import Any, Literal, TypeVar
 
@@ -61,15 +62,19 @@ def checked(schema: type[Schema], options: dict[str, Any], prefix: str = "") -> 
     config, hints = OmegaConf.structured(schema), typing.get_type_hints(schema)
     for key, value in options.items():
         require_choice("option", f"{prefix}{key}", [prefix + name for name in hints])
-        require(not isinstance(value, float) or math.isfinite(value), f"{prefix}{key} is {value}")
+        kind = hints[key]
+        if isinstance(kind, types.UnionType):  # something or None
+            kind = typing.get_args(kind)[0]
+        is_group = dataclasses.is_dataclass(kind) and isinstance(value, dict)
+        converted = checked(kind, value, f"{prefix}{key}.") if is_group else literal(value)
+        wanted = "a mapping" if dataclasses.is_dataclass(kind) else _KINDS.get(kind, f"a {kind}")
+        fault = f"{prefix}{key} must be {wanted}, not {reprlib.repr(value)}"
+        require(kind is not bool or isinstance(value, bool), fault)  # OmegaConf takes 2 for true
         try:
-            config.merge_with({key: literal(value)})
-        except (OmegaConfBaseException, TypeError) as error:
-            cause = f"cannot be {reprlib.repr(value)}: {str(error).splitlines()[0]}"
-            for kind, words in _KINDS.items():
-                if hints[key] in (kind, kind | None):
-                    cause = f"must be {words}, not {reprlib.repr(value)}"
-            raise InputError(f"{prefix}{key} {cause}") from error
+            config[key] = converted  # a merge would neither check nor convert a list's items
+            json.dumps(OmegaConf.to_container(config), allow_nan=False)  # refuses NaN and infinity
+        except (OmegaConfBaseException, TypeError, ValueError) as error:
+            raise InputError(fault) from error
     try:
         return typing.cast(Schema, OmegaConf.to_object(config))
     except MissingMandatoryValue as error:

@@ -14,7 +14,7 @@ _CLIPPED_PEAK = 1.25
 
 def run(arguments: list[str]) -> None:
     """Write the sound of a file of partials."""
-    parser = argparse.ArgumentParser("timbre-torch synth", description="Turn partials into sound.")
+    parser = shared.parser_for("synth")
     parser.add_argument("file", type=Path, help="an SDIF file (1TRC or RBEP), or CSV from track")
     shared.add_output(parser, shared.SOUND_FILE)
     shared.add_sample_rate(parser, 44100)
@@ -23,8 +23,8 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("--ignore-phases", action="store_true", help="integrate the frequencies")
     options = parser.parse_args(arguments)
     shared.check_sample_rate(options.sample_rate)
-    require(0.001 <= options.stretch <= 1000, "--stretch must be from 0.001 to 1000")
-    require(abs(options.transpose) <= 120, "--transpose must be from -120 to 120 semitones")
+    shared.check_range("--stretch", options.stretch, 0.001, 1000)
+    shared.check_range("--transpose", options.transpose, -120, 120, "semitones")
     shared.check_sound_output(options.output, options)
     _synthesise(options)
 

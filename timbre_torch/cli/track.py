@@ -4,8 +4,8 @@ import argparse
 import math
 from pathlib import Path
 
-from timbre_torch.cli.arguments import add_output, add_plot, check_plot, check_sound_output
-from timbre_torch.errors import require
+from timbre_torch.cli import arguments as shared
+from timbre_torch.errors import InputError, require
 from timbre_torch.files import check_output, write_atomically
 
 __all__: list[str] = []
@@ -13,12 +13,10 @@ __all__: list[str] = []
 
 def run(arguments: list[str]) -> None:
     """Write one sound's partials, and their plot and residual if asked."""
-    parser = argparse.ArgumentParser(
-        "timbre-torch track", description="Turn a sound into sinusoidal partials."
-    )
+    parser = shared.parser_for("track")
     parser.add_argument("file", type=Path, help="a sound file")
-    add_output(parser, "a .sdif or .csv file")
-    add_plot(parser, "the tracks over the spectrogram")
+    shared.add_output(parser, "a .sdif or .csv file")
+    shared.add_plot(parser, "the tracks over the spectrogram")
     parser.add_argument("--residual", type=Path, help="write what the partials leave, as sound")
     parser.add_argument("--window", type=float, help="in seconds (default: chosen from the sound)")
     parser.add_argument("--hop", type=float, help="in seconds (default: 0.0058)")
@@ -30,47 +28,34 @@ def run(arguments: list[str]) -> None:
     trackers.add_argument("--run", type=Path, help="use the tracker of a run of model=partials")
     trackers.add_argument("--greedy", action="store_true", help="link nearest frequencies")
     options = parser.parse_args(arguments)
-    require(
-        options.output.suffix.lower() in (".sdif", ".sdf", ".csv"),
-        f"-o {options.output} must be a .sdif or .csv file",
-    )
-    require(
-        options.window is None or 0.002 <= options.window <= 2,
-        "--window must be from 0.002 to 2 seconds",
-    )
-    require(
-        options.hop is None or 0.0005 <= options.hop <= 1, "--hop must be from 0.0005 to 1 second"
-    )
-    require(1 <= options.max_partials <= 2000, "--max-partials must be from 1 to 2000")
+    if options.output.suffix.lower() not in (".sdif", ".sdf", ".csv"):
+        raise InputError(f"-o {options.output} must be a .sdif or .csv file")
+    shared.check_range("--window", options.window, 0.002, 2, "seconds")
+    shared.check_range("--hop", options.hop, 0.0005, 1, "seconds")
+    shared.check_range("--max-partials", options.max_partials, 1, 2000)
     require(options.refinements >= 0, "--refinements must not be negative")
     check_output(options.output, overwrite=options.overwrite, source=options.file)
-    check_plot(options, options.output.with_suffix(".png"))
+    shared.check_plot(options, options.output.with_suffix(".png"))
     if options.residual:
-        check_sound_output(options.residual, options)
+        shared.check_sound_output(options.residual, options)
     _track(options)
 
 
 def _track(options: argparse.Namespace) -> None:
-    from timbre_torch import audio
+    from timbre_torch import audio, models
     from timbre_torch.data import write_sdif
     from timbre_torch.features.peaks import HOP_SECONDS
     from timbre_torch.formats.partials_table import write_csv
-    from timbre_torch.models import (
-        AdditiveSynthesizer,
-        GreedyTracker,
-        PartialTracker,
-        track_partials,
-    )
     from timbre_torch.models.storage import load_as
     from timbre_torch.models.synthesis.additive import snr_db
     from timbre_torch.progress import warn
 
-    tracker = GreedyTracker() if options.greedy else PartialTracker()
+    tracker = models.GreedyTracker() if options.greedy else models.PartialTracker()
     if options.run:
-        tracker = load_as(options.run, PartialTracker, "model=partials")
+        tracker = load_as(options.run, models.PartialTracker, "model=partials")
     waveform, rate = audio.read(options.file)
     waveform -= waveform.mean()
-    partials = track_partials(
+    partials = models.track_partials(
         waveform,
         rate,
         tracker=tracker,
@@ -83,7 +68,7 @@ def _track(options: argparse.Namespace) -> None:
         write_csv(options.output, partials)
     else:
         write_sdif(options.output, partials, seconds=len(waveform) / rate)
-    residual = AdditiveSynthesizer(sample_rate=rate).residual(partials, waveform)
+    residual = models.AdditiveSynthesizer(sample_rate=rate).residual(partials, waveform)
     if options.residual:
         audio.write(options.residual, residual, rate)
     if options.plot:

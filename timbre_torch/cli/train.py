@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from timbre_torch.cli.overrides import launch, launcher
 from timbre_torch.cli.schemas import RunOptions
-from timbre_torch.errors import require_choice
+from timbre_torch.errors import require, require_choice
 
 if TYPE_CHECKING:
     from timbre_torch.runs.folder import RunFolder
@@ -21,6 +21,7 @@ def run(arguments: list[str]) -> None:
 
 def _train(config: dict[str, Any]) -> float:
     """Returns the `optimized_metric`, for a sweeper. It is NaN if there are no validation notes."""
+    require("split" not in config["data"], "data.split is an option of evaluate, not of train")
     metrics = launcher().launch(_work, config, Path("runs", str(config["model"].get("name", ""))))
     if (name := config["optimized_metric"]) != RunOptions.optimized_metric:
         require_choice("optimized_metric", name, metrics)

@@ -4,7 +4,6 @@ import contextlib
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import NamedTuple, Protocol
 
 import torch
@@ -12,6 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch import audio, limits, processes
+from timbre_torch.data.batching import bucketed, in_batches
 from timbre_torch.data.cache import FeatureCache, Features, file_digest
 from timbre_torch.data.note import Note
 from timbre_torch.data.workers import spread
@@ -53,8 +53,7 @@ class AnalysedNote:
 
     def features(self) -> Features:
         """Read the features."""
-        features = self.cache.get(self.key)
-        if features is None:
+        if (features := self.cache.get(self.key)) is None:
             raise InputError(f"the cache {self.cache.folder} was cleared during the run. Run again")
         return features
 
@@ -93,39 +92,37 @@ def analyse(
 def _analyse(
     notes: Sequence[Note], extractor: Extractor, cache: FeatureCache, device: torch.device
 ) -> tuple[list[AnalysedNote], list[Skipped]]:
-    outcomes: dict[Note, AnalysedNote | Skipped] = {}
-    pending: dict[Note, str] = {}
+    analysed: dict[Note, AnalysedNote] = {}
+    reasons: dict[Note, str] = {}
+    keys: dict[Note, str] = {}
     finds_onsets = getattr(extractor, "finds_onsets", False)
 
-    def accept(note: Note, key: str, features: Features) -> None:
+    def accept(note: Note, features: Features) -> None:
         f0_hz = features["f0_hz"].item() if "f0_hz" in features else None
         frames = max((len(value) for value in features.values() if value.ndim), default=1)
-        outcomes[note] = AnalysedNote(note, key, cache, f0_hz, frames)
+        analysed[note] = AnalysedNote(note, keys[note], cache, f0_hz, frames)
 
     with progress_bar("analysing", len(notes), "note") as bar:
         for note in notes:
             try:
-                key = cache.key(file_digest(note.path), (extractor, note.midi))
+                keys[note] = cache.key(file_digest(note.path), (extractor, note.midi))
             except InputError as error:
-                outcomes[note] = Skipped(note, str(error))
-            else:
-                if (features := cache.get(key)) is None:
-                    pending[note] = key
-                    continue
-                accept(note, key, features)
-            bar.update()
-        for note, result in extract(list(pending), extractor, device, finds_onsets=finds_onsets):
+                reasons[note] = str(error)
+                bar.update()
+        for note, key in keys.items():
+            if (features := cache.get(key)) is not None:
+                accept(note, features)
+                bar.update()
+        missing = [note for note in keys if note not in analysed]
+        for note, result in extract(missing, extractor, device, finds_onsets=finds_onsets):
             if isinstance(result, str):
-                outcomes[note] = Skipped(note, result)
+                reasons[note] = result
             else:
-                cache.put(pending[note], result)
-                accept(note, pending[note], result)
+                cache.put(keys[note], result)
+                accept(note, result)
             bar.update()
-    ordered = [outcomes[note] for note in notes]
-    return (
-        [outcome for outcome in ordered if isinstance(outcome, AnalysedNote)],
-        [outcome for outcome in ordered if isinstance(outcome, Skipped)],
-    )
+    skipped = [Skipped(note, reasons[note]) for note in notes if note in reasons]
+    return [analysed[note] for note in notes if note in analysed], skipped
 
 
 def read_note(note: Note, *, trim: bool = True) -> tuple[Tensor, int]:
@@ -168,14 +165,12 @@ def extract(
     # Files of one size are about as long as each other, which spares padding.
     notes = sorted(notes, key=lambda note: note.path.stat().st_size if note.path.exists() else 0)
     size = _FILES_AT_ONCE if device.type == "cpu" else _DEVICE_FILES_AT_ONCE
-    for results in spread(work, [notes[at : at + size] for at in range(0, len(notes), size)]):
+    for results in spread(work, in_batches(notes, size)):
         yield from results
 
 
 @torch.no_grad()
-def _apply(
-    extractor: Extractor, batch: list[_Sound], device: torch.device
-) -> Sequence[Features | str]:
+def _apply(extractor: Extractor, batch: list[_Sound], device: torch.device) -> list[Features | str]:
     waveform = pad_sequence([sound.waveform for sound in batch], batch_first=True)
     lengths = torch.tensor([len(sound.waveform) for sound in batch], device=device)
     midi = [torch.nan if sound.note.midi is None else sound.note.midi for sound in batch]
@@ -189,12 +184,6 @@ def _apply(
 
 def _batches(sounds: list[_Sound], budget: float) -> Iterator[list[_Sound]]:
     """Sounds of one rate, as many at a time as the budget holds once they are padded."""
-    sounds = sorted(sounds, key=lambda sound: (sound.sample_rate, len(sound.waveform)))
-    for _, group in groupby(sounds, lambda sound: sound.sample_rate):
-        batch: list[_Sound] = []
-        for sound in group:
-            if batch and (len(batch) + 1) * len(sound.waveform) > budget:
-                yield batch
-                batch = []
-            batch.append(sound)
-        yield batch
+    for rate in sorted({sound.sample_rate for sound in sounds}):
+        alike = [sound for sound in sounds if sound.sample_rate == rate]
+        yield from bucketed(alike, lambda sound: len(sound.waveform), budget)

@@ -1,18 +1,14 @@
 """Batches of cached features, each made only when it is asked for."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import torch
 
-from timbre_torch import limits
-from timbre_torch.data.analysis import Notes
-
 __all__: list[str] = []
 
 Item = TypeVar("Item")
-
-_BYTES_A_FRAME = 32768  # of memory in use while a batch is scored
 
 
 class Batches:
@@ -29,18 +25,16 @@ class Batches:
         return self.length
 
     def __iter__(self) -> Iterator[Any]:
-        for entry in self.plan():
-            yield self.make(entry)
+        yield from map(self.make, self.plan())
 
 
-def by_length(notes: Notes, device: torch.device) -> list[list[int]]:
-    """The rows of `notes`, in batches of like length that fit the memory budget of `device`."""
-    budget = limits.batch_bytes(device.type) / _BYTES_A_FRAME
-    batches: list[list[int]] = []
-    for row in sorted(range(len(notes)), key=lambda row: notes[row].frames):
-        if not batches or (len(batches[-1]) + 1) * notes[row].frames > budget:
+def bucketed(items: Iterable[Item], length: Callable[[Item], int], most: float) -> list[list[Item]]:
+    """`items` in batches of like `length`. Padded, a batch of several is no larger than `most`."""
+    batches: list[list[Item]] = []
+    for item in sorted(items, key=length):
+        if not batches or (len(batches[-1]) + 1) * length(item) > most:
             batches.append([])
-        batches[-1].append(row)
+        batches[-1].append(item)
     return batches
 
 
@@ -51,7 +45,7 @@ def in_batches(items: Sequence[Item], size: int) -> list[Sequence[Item]]:
 
 def at_most(items: Sequence[Item], count: int) -> Sequence[Item]:
     """No more than `count` of `items`, evenly spread."""
-    return items[:: max(1, -(-len(items) // count))]
+    return items[:: max(1, math.ceil(len(items) / count))]
 
 
 def epoch_generator(seed: int, epoch: int) -> torch.Generator:

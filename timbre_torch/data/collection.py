@@ -46,10 +46,8 @@ def read_collection(root: PathLike | None, instruments: Sequence[str] | None = N
 
 
 def _read_file(path: Path) -> list[Note]:
-    require(
-        path.suffix.lower() not in _AUDIO_SUFFIXES,
-        f"{path} is one sound file. A collection is a folder of them, or a CSV manifest",
-    )
+    advice = "A collection is a folder of them, or a CSV manifest"
+    require(path.suffix.lower() not in _AUDIO_SUFFIXES, f"{path} is one sound file. {advice}")
     if path.name in (TINYSOL_METADATA, NSYNTH_METADATA):
         return _read_folder(path.parent)
     return read_manifest(path)

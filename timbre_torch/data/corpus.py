@@ -49,10 +49,10 @@ class Corpus:
         result = []
         for item in self.notes:
             if item.note.midi is not None and item.f0_hz is not None:
-                semitones = _hz_to_midi(item.f0_hz) - item.note.midi
-                if abs(semitones) > 1:
-                    heard = pitch_name(round(_hz_to_midi(item.f0_hz)))
-                    result.append((item.note, f"{heard} ({semitones:+.1f} semitones)"))
+                heard = _hz_to_midi(item.f0_hz)
+                if abs(error := heard - item.note.midi) > 1:
+                    sound = f"{pitch_name(round(heard))} ({error:+.1f} semitones)"
+                    result.append((item.note, sound))
         return result
 
     def warn(self) -> None:
@@ -128,16 +128,12 @@ def load_corpus(
     copies = [Skipped(note, why) for note, why in leaks.items() if split in ("all", note.split)]
     notes = [note for note in notes if split in ("all", note.split) and note not in leaks]
     require(notes, f"{where} has no {split} notes. data.split=all scores every note")
-    unknown: list[Note] = []
+    corpus = Corpus([], copies)
     if known is not None:
-        notes, unknown = _match_instruments(notes, known)
-        found = ", ".join(sorted({note.instrument for note in unknown}))
-        require(
-            notes,
-            f"the model knows none of the instruments in {where} ({found}). "
-            f"It knows {', '.join(known)}",
-        )
-    corpus = Corpus([], copies, unknown)
+        notes, corpus.unknown = _match_instruments(notes, known)
+        found = ", ".join(sorted({note.instrument for note in corpus.unknown}))
+        fault = f"the model knows none of the instruments in {where} ({found})"
+        require(notes, f"{fault}. It knows {', '.join(known)}")
     extractors = [extractor if note.split == "test" else training or extractor for note in notes]
     for each in dict.fromkeys(extractors):
         own = [note for note, wanted in zip(notes, extractors, strict=True) if wanted == each]
@@ -155,9 +151,8 @@ def collection_name(root: str | None) -> str:
     if root is None:
         return "demo"
     path = Path(root).expanduser().absolute()
-    return (
-        path.parent.name if path.name.lower() == "manifest.csv" else path.name.removesuffix(".csv")
-    )
+    is_manifest = path.name.lower() == "manifest.csv"
+    return path.parent.name if is_manifest else path.name.removesuffix(".csv")
 
 
 def _gather(roots: list[str | None]) -> list[Note]:
@@ -171,9 +166,8 @@ def _gather(roots: list[str | None]) -> list[Note]:
         name = name if names.count(name) == 1 else f"{name}-{number}"
         for note in read_collection(root):
             instrument = spelling.setdefault(note.instrument.casefold(), note.instrument)
-            notes.append(
-                replace(note, name=f"{name}/{note.name}", instrument=instrument, collection=name)
-            )
+            full_name = f"{name}/{note.name}"
+            notes.append(replace(note, name=full_name, instrument=instrument, collection=name))
     return notes
 
 
@@ -206,15 +200,12 @@ def _match_instruments(notes: list[Note], known: Collection[str]) -> tuple[list[
     spelling = {name.casefold(): name for name in known}
     matched, rest = [], []
     for note in notes:
-        name = (
-            note.instrument
-            if note.instrument in known
-            else spelling.get(note.instrument.casefold())
-        )
-        if name is None:
-            rest.append(note)
-        else:
+        if note.instrument in known:
+            matched.append(note)
+        elif name := spelling.get(note.instrument.casefold()):
             matched.append(replace(note, instrument=name))
+        else:
+            rest.append(note)
     return matched, rest
 
 

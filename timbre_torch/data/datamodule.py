@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -9,12 +10,13 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from timbre_torch import audio
 from timbre_torch.data.analysis import Extractor, Notes, Readable, read_note
 from timbre_torch.data.corpus import Corpus, Source, load_corpus
-from timbre_torch.errors import require, unknown_name
+from timbre_torch.data.note import Note
+from timbre_torch.errors import InputError, require, require_choice, require_positive
 from timbre_torch.files import PathLike
 
 __all__ = ["NoteBatch", "NoteDataModule"]
@@ -98,13 +100,9 @@ class NoteDataModule(LightningDataModule):
         num_workers: int = 0,
     ) -> None:
         super().__init__()
-        if split not in _SPLITS:
-            raise unknown_name("data.split", split, _SPLITS)
+        require_choice("data.split", split, _SPLITS)
         require(0 <= seed < 2**32, f"seed must be from 0 to {2**32 - 1}, not {seed}")
-        require(
-            min(sample_rate, batch_size, 1 if max_seconds is None else max_seconds) > 0,
-            "sample_rate, max_seconds and batch_size must be positive",
-        )
+        require_positive(sample_rate=sample_rate, max_seconds=max_seconds, batch_size=batch_size)
         names = [instruments] if isinstance(instruments, str) else instruments
         self.given = self.source = Source(
             None if root is None else _absolute(root),
@@ -123,21 +121,22 @@ class NoteDataModule(LightningDataModule):
         """Split and analyse the notes. To test a trained task, only `split` is analysed."""
         module = self.trainer and self.trainer.lightning_module
         task: Any = module if isinstance(module, ReadsFeatures) else None
-        if self._holds_every_split and task is self._task:
+        # A task's fit may add instruments, which its earlier validation has left out.
+        if self._holds_every_split and task is self._task and not (task and stage == "fit"):
             return
-        self._task, self._holds_every_split = task, stage != "test" or task is None
+        self._task, self._holds_every_split = task, False
         self.source = task.collection(self.given) if task else self.given
         generalises = task is None or task.generalises
         trained = task is not None and generalises and stage != "fit"
-        self.corpus = self._load(task.model.instruments if trained else None)
+        every_split = stage != "test" or task is None
+        self.corpus = self._load(task.model.instruments if trained else None, every_split)
         if generalises and not trained and self.notes("train"):
             self.corpus.leave_out_untrained()
         self.corpus.warn()
         self.instruments = sorted({item.note.instrument for item in self.corpus.notes})
-        require(
-            stage != "fit" or not generalises or self.notes("train"),
-            f"{self.source.place()} has no usable note in its train split",
-        )
+        if stage == "fit" and generalises and not self.notes("train"):
+            raise InputError(f"{self.source.place()} has no usable note in its train split")
+        self._holds_every_split = every_split
 
     def notes(self, split: str) -> Notes:
         """The usable notes of "train", "validation", "test" or "all", after `setup`."""
@@ -155,48 +154,39 @@ class NoteDataModule(LightningDataModule):
         """The notes of `split`."""
         return self._task.test_dataloader() if self._task else self._waveforms(self.split, False)
 
-    def _load(self, known: Collection[str] | None) -> Corpus:
+    def _load(self, known: Collection[str] | None, every_split: bool) -> Corpus:
         task = self._task
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
         scoring = task.extractor(training=False) if task else Readable()
-        if not self._holds_every_split:
+        if not every_split:
             return load_corpus(self.source, scoring, device, split=self.split, known=known)
         training = task.extractor(training=True) if task else scoring
         return load_corpus(self.source, scoring, device, known=known, training=training)
 
     def _waveforms(self, split: str, shuffle: bool) -> DataLoader:
-        sounds = _Waveforms(self.notes(split), self.instruments, self.sample_rate, self.max_seconds)
+        notes: Any = [item.note for item in self.notes(split)]
+        collate = partial(_collate, self.instruments, self.sample_rate, self.max_seconds)
         return DataLoader(
-            sounds,
+            notes,
             self.batch_size,
             shuffle,
             num_workers=self.num_workers,
-            collate_fn=_collate,
+            collate_fn=collate,
             generator=torch.Generator().manual_seed(self.source.seed),
         )
 
 
-class _Waveforms(Dataset):
-    def __init__(
-        self, notes: Notes, instruments: list[str], sample_rate: int, max_seconds: float | None
-    ) -> None:
-        self.notes, self.instruments = [item.note for item in notes], instruments
-        self.sample_rate = sample_rate
-        self.max_samples = None if max_seconds is None else round(max_seconds * sample_rate)
-
-    def __len__(self) -> int:
-        return len(self.notes)
-
-    def __getitem__(self, row: int) -> tuple[Tensor, int, int, float, float]:
-        note = self.notes[row]
-        waveform = audio.resample(*read_note(note), self.sample_rate)[: self.max_samples]
-        midi, dynamic = (torch.nan if x is None else float(x) for x in (note.midi, note.dynamic))
-        return waveform, len(waveform), self.instruments.index(note.instrument), midi, dynamic
-
-
-def _collate(rows: list[tuple]) -> NoteBatch:
-    waveforms, *columns = zip(*rows, strict=True)
-    return NoteBatch(pad_sequence(list(waveforms), batch_first=True), *map(torch.tensor, columns))
+def _collate(names: list[str], rate: int, seconds: float | None, notes: list[Note]) -> NoteBatch:
+    """Read `notes` at one `rate`, up to so many `seconds`. Their labels number `names`."""
+    most = None if seconds is None else round(seconds * rate)
+    waveforms = [audio.resample(*read_note(note), rate)[:most] for note in notes]
+    return NoteBatch(
+        pad_sequence(waveforms, batch_first=True),
+        torch.tensor([len(waveform) for waveform in waveforms]),
+        torch.tensor([names.index(note.instrument) for note in notes]),
+        torch.tensor([torch.nan if note.midi is None else float(note.midi) for note in notes]),
+        torch.tensor([torch.nan if note.dynamic is None else note.dynamic for note in notes]),
+    )
 
 
 def _absolute(root: Any) -> str | list[str]:

@@ -47,17 +47,9 @@ def read_tinysol(root: Path) -> list[Note] | None:
             midi, dynamic = parse_pitch(cells["pitch id"]), parse_dynamic(cells["dynamics"])
         except InputError as error:
             raise InputError(f"{table}, line {line}: {error}") from error
-        path = audio / cells["path"]
+        name = (audio.relative_to(root) / cells["path"]).as_posix()
         instrument = _common_name(cells["instrument (in full)"])
-        notes.append(
-            Note(
-                path,
-                (audio.relative_to(root) / cells["path"]).as_posix(),
-                instrument,
-                midi,
-                dynamic,
-            )
-        )
+        notes.append(Note(audio / cells["path"], name, instrument, midi, dynamic))
     return notes
 
 
@@ -74,32 +66,26 @@ def read_nsynth(root: Path) -> list[Note] | None:
     if not sets:
         return None
     is_split = "nsynth-train" in sets and len(sets) > 1
-    return [
-        note
-        for name in sets
-        for note in _read_nsynth_set(root, root / name, _NSYNTH_SETS[name] if is_split else None)
-    ]
+    notes = []
+    for name in sets:
+        notes += _read_nsynth_set(root, root / name, _NSYNTH_SETS[name] if is_split else None)
+    return notes
 
 
 def _read_nsynth_set(root: Path, folder: Path, split: str | None) -> list[Note]:
     table = folder / NSYNTH_METADATA
     audio = (folder / "audio").relative_to(root).as_posix()
+    notes = []
     try:
-        return [
-            Note(
-                path=root / f"{audio}/{stem}.wav",
-                name=f"{audio}/{stem}.wav",
-                instrument=_common_name(example["instrument_family_str"]),
-                midi=parse_pitch(example["pitch"]),
-                dynamic=parse_dynamic(example["velocity"]),
-                split=split,
-            )
-            for stem, example in json.loads(table.read_bytes()).items()
-        ]
+        for stem, example in json.loads(table.read_bytes()).items():
+            name, instrument = f"{audio}/{stem}.wav", _common_name(example["instrument_family_str"])
+            midi, dynamic = parse_pitch(example["pitch"]), parse_dynamic(example["velocity"])
+            notes.append(Note(root / name, name, instrument, midi, dynamic, split))
     except KeyError as error:
         raise InputError(f"{table} is not NSynth's metadata: a note has no {error}") from error
     except (ValueError, TypeError, AttributeError) as error:
         raise InputError(f"{table} is not NSynth's metadata: {error}") from error
+    return notes
 
 
 def _common_name(instrument: str) -> str:

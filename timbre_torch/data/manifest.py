@@ -23,6 +23,7 @@ _SPLITS = {
     "testing": "test",
 }
 _NO_VALUE = {"", "-", "na", "n/a", "#n/a", "nan", "none", "null"}
+_exists = os.path.exists  # Path's raises for a name that is too long
 
 
 def read_manifest(path: PathLike) -> list[Note]:
@@ -78,7 +79,3 @@ def _locate(folder: Path, text: str) -> Path:
     forms = (text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text))
     paths = [Path(os.path.normpath(folder / form)) for form in dict.fromkeys(forms)]
     return next(filter(_exists, paths), paths[0])
-
-
-def _exists(path: Path) -> bool:
-    return os.path.exists(path)  # noqa: PTH110 (Path's raises for a name that is too long)

@@ -35,13 +35,10 @@ _WORD = re.compile(r"(?:(?:mezzo|molto)[-_ .]?)?[^\W_]+", re.IGNORECASE)
 
 def parse_pitch(text: str | float) -> int:
     """The MIDI number of a pitch such as A4, A#4, As4, Bb4, 69 or "69,0". Middle C is C4, 60."""
-    midi = _midi(str(text).strip())
-    if midi is None:
-        raise InputError(
-            f"'{text}' is not a pitch. Write a name such as A4, C#3 or Bb2, "
-            "or a whole MIDI number from 0 to 127"
-        )
-    return midi
+    if (midi := _midi(str(text).strip())) is not None:
+        return midi
+    forms = "a name such as A4, C#3 or Bb2, or a whole MIDI number from 0 to 127"
+    raise InputError(f"'{text}' is not a pitch. Write {forms}")
 
 
 def parse_dynamic(text: str | float) -> float:
@@ -54,10 +51,8 @@ def parse_dynamic(text: str | float) -> float:
         return velocity / 128
     if (dynamic := _mark(word)) is not None:
         return dynamic
-    raise InputError(
-        f"'{text}' is not a dynamic. Write a mark from ppp to fff, a word such as mezzo-forte, "
-        "or a whole MIDI velocity from 1 to 127"
-    )
+    forms = "a mark from ppp to fff, a word such as mezzo-forte, or a whole MIDI velocity"
+    raise InputError(f"'{text}' is not a dynamic. Write {forms} from 1 to 127")
 
 
 def pitch_name(midi: int) -> str:

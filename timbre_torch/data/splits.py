@@ -71,13 +71,13 @@ def leaked(notes: Sequence[Note]) -> dict[Note, str]:
     first: dict[str, Note] = {}
     leaks = {}
     for size, alike in by_size.items():
-        for note in alike if size and alike[0].split != alike[-1].split else ():
+        if size == 0 or alike[0].split == alike[-1].split:
+            continue  # only files of one size can be copies, and the others need no reading
+        for note in alike:
             with contextlib.suppress(InputError):
-                original = first.setdefault(file_digest(note.path), note)
-                if original.split != note.split:
-                    leaks[note] = (
-                        f"{note.path} is a copy of {original.name}, which is in {original.split}"
-                    )
+                twin = first.setdefault(file_digest(note.path), note)
+                if twin.split != note.split:
+                    leaks[note] = f"{note.path} is a copy of {twin.name}, which is in {twin.split}"
     return leaks
 
 

@@ -50,10 +50,8 @@ def paper_cases(tracker: PartialTracker, sounds: dict[str, Sound]) -> list[Panel
         hz = torch.stack([*own, 500 + 1000 * torch.rand(_FRAMES, generator=generator)], 1)
         peaks = Peaks(hz, torch.ones_like(hz))
         panels.append(Panel(title, exact(peaks), peaks=peaks))
-    noisy = scenes.steady_pair(0).waveform
-    peaks = spectral_peaks(
-        audio.resample(noisy, scenes.SAMPLE_RATE, 4000), 4000, min_snr_db=6, window_seconds=0.03
-    )
+    noisy = audio.resample(scenes.steady_pair(0).waveform, scenes.SAMPLE_RATE, 4000)
+    peaks = spectral_peaks(noisy, 4000, min_snr_db=6, window_seconds=0.03)
     panels.append(Panel("Two sinusoids in white noise", tracker(peaks), peaks=peaks))
     for title, sound in sounds.items():
         panels.append(Panel(title, tracker(spectral_peaks(*sound)), *sound))

@@ -69,18 +69,15 @@ class CrossValidation(Experiment):
         require(errors, "model.grid needs an instrument with at least two training pitches")
 
         rms_db = torch.cat(list(errors.values()), 1).mean(1).sqrt()
-        metrics = {
-            f"grid/{segments}x{octaves:.3g}/rms_db": value
-            for (segments, octaves), value in zip(shapes, rms_db.tolist(), strict=True)
-        }
+        keys = [f"grid/{segments}x{octaves:.3g}/rms_db" for segments, octaves in shapes]
+        metrics = dict(zip(keys, rms_db.tolist(), strict=True))
         best: list[list[Cell]] = []
         for name, squares in errors.items():
             least, index = squares.mean(1).min(0)
             best.append([name, *shapes[index], least.sqrt().item()])
         by_shape = rms_db.view(len(grid.level_segments), -1)
-        return Outcome(metrics=metrics) + report.cross_validation(
-            by_shape, grid.level_segments, grid.filter_octaves, grid.folds, best
-        )
+        axes = grid.level_segments, grid.filter_octaves
+        return Outcome(metrics=metrics) + report.cross_validation(by_shape, *axes, grid.folds, best)
 
 
 def _held_out_errors(

@@ -51,9 +51,8 @@ class AgainstKMeans(Experiment):
             return Outcome()
         own = task.options["method"], task.options["num_states"]
         comparison = _comparison(notes, task.levels(notes), self._codes(task, notes), own)
-        return comparison + _rate_and_distortion(
-            task.levels(at_most(notes, _RATE_NOTES)), task.seed
-        )
+        some = task.levels(at_most(notes, _RATE_NOTES))
+        return comparison + _rate_and_distortion(some, task.seed)
 
     def _codes(self, task: ISMTask, notes: Notes) -> Codes:
         own_method, own_count = task.options["method"], task.options["num_states"]

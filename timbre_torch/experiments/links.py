@@ -33,14 +33,15 @@ class Links(Experiment):
         require(self.test_scenes > 0, f"model.test_scenes must be positive, not {self.test_scenes}")
 
     def before_training(self) -> None:
-        self.sounds = (
-            case_sounds(self.percussion_file, self.speech_file) if self.paper_cases else {}
-        )
+        if self.paper_cases:
+            self.sounds = case_sounds(self.percussion_file, self.speech_file)
 
     @torch.no_grad()
     def after_training(self, task: PartialsTask) -> Outcome:
-        cases = report.cases(paper_cases(task.model, self.sounds)) if self.sounds else Outcome()
-        return cases + self.after_evaluation(task, {})
+        links = self.after_evaluation(task, {})
+        if not self.paper_cases:
+            return links
+        return report.cases(paper_cases(task.model, self.sounds)) + links
 
     @torch.no_grad()
     def after_evaluation(self, task: PartialsTask, stored: dict[str, float]) -> Outcome:

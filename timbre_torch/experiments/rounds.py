@@ -33,9 +33,8 @@ class Rounds(Experiment):
     @torch.no_grad()
     def after_training(self, task: SegmentalTask) -> Outcome:
         model = task.model
-        notes = [
-            item for split in ("train", "validation", "test") for item in task.data.notes(split)
-        ]
+        splits = "train", "validation", "test"
+        notes = [item for split in splits for item in task.data.notes(split)]
         if not self.num_rounds or len(notes) == len(model.instruments):
             return Outcome()
         curves, scores = placed(task.collate(notes), model), {}

@@ -14,7 +14,7 @@ __all__: list[str] = []
 _MISTAKES, _LISTENING_SECONDS = 6, 3
 
 
-class Verdicts(NamedTuple):
+class Predictions(NamedTuple):
     """What a classifier made of some notes, among the candidates `names`."""
 
     notes: Notes
@@ -24,37 +24,39 @@ class Verdicts(NamedTuple):
     confusion: Tensor  # (true, predicted)
 
 
-def results(verdicts: Verdicts | None, noun: str = "instrument") -> Outcome:
+def results(predictions: Predictions | None, noun: str = "instrument") -> Outcome:
     """The accuracies, the confusion matrix and the worst mistakes. A class is called a `noun`."""
-    if verdicts is None:
+    if predictions is None:
         return Outcome()
-    names, rows, accuracies = verdicts.names, list[list[Cell]](), []
-    for index in verdicts.labels.unique().tolist():
-        counts = verdicts.confusion[index].tolist()
+    notes, names, labels, _, confusion = predictions
+    rows, accuracies = list[list[Cell]](), []
+    for index in labels.unique().tolist():
+        counts = confusion[index].tolist()
         total, right, counts[index] = sum(counts), counts[index], 0
         accuracies.append(right / total)
         rival = names[counts.index(max(counts))] if right < total else ""
         rows.append([names[index], total, right / total, rival])
-    rows.append(["balanced", len(verdicts.notes), sum(accuracies) / len(accuracies), ""])
+    rows.append(["balanced", len(notes), sum(accuracies) / len(accuracies), ""])
     table = Table([noun, "notes", "accuracy", "most often taken for"], rows, digits=3)
     text = (
         f"Each note is one of {len(names)} candidates. Balanced accuracy is the mean of the "
         f"{noun}s' accuracies."
     )
-    sections = [Section("Results", [text, table, _confusion_picture(verdicts.confusion, names)])]
-    if mistakes := _worst_mistakes(verdicts):
+    sections = [Section("Results", [text, table, _confusion_picture(confusion, names)])]
+    if mistakes := _worst_mistakes(predictions):
         sections.append(Section("The worst mistakes", mistakes))
     return Outcome(sections, [table])
 
 
-def _worst_mistakes(verdicts: Verdicts) -> list[Block]:
-    confidence, predicted = verdicts.log_probabilities.exp().max(1)
-    order = verdicts.log_probabilities.gather(1, verdicts.labels[:, None])[:, 0].argsort()
+def _worst_mistakes(predictions: Predictions) -> list[Block]:
+    notes, names, labels, log_probabilities, _ = predictions
+    confidence, predicted = log_probabilities.exp().max(1)
+    order = log_probabilities.gather(1, labels[:, None])[:, 0].argsort()
     players: list[Block] = []
-    for row in order[(predicted != verdicts.labels)[order]][:_MISTAKES].tolist():
-        note = verdicts.notes[row].note
+    for row in order[(predicted != labels)[order]][:_MISTAKES].tolist():
+        note = notes[row].note
         waveform, rate = read_note(note)
-        caption = f"{note.name}, taken for {verdicts.names[predicted[row]]} ({confidence[row]:.0%})"
+        caption = f"{note.name}, taken for {names[predicted[row]]} ({confidence[row]:.0%})"
         players.append(Player(caption, waveform[: _LISTENING_SECONDS * rate], rate))
     return players
 

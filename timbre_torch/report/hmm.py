@@ -1,5 +1,6 @@
 """The report on the HMM classifier."""
 
+import math
 from collections.abc import Sequence
 
 import matplotlib
@@ -13,7 +14,7 @@ from timbre_torch.features.timbre import FRONT_ENDS, attack_span
 from timbre_torch.models import BaumWelch, TimbreClassifier
 from timbre_torch.progress import tell
 from timbre_torch.report.canvas import ORANGE, canvas, picture
-from timbre_torch.report.classification import Verdicts, results
+from timbre_torch.report.classification import Predictions, results
 from timbre_torch.report.page import Outcome, Picture, Section
 from timbre_torch.report.spectrogram import draw_spectrogram
 
@@ -23,15 +24,14 @@ _COLUMNS, _PATHS_SHOWN = 3, 15
 
 
 def outcome(
-    model: TimbreClassifier, verdicts: Verdicts | None, em: BaumWelch | None, losses: list[float]
+    model: TimbreClassifier, test: Predictions | None, em: BaumWelch | None, losses: list[float]
 ) -> Outcome:
     """The test's results and state paths, and the record of EM and of fine-tuning."""
-    result = Outcome(title="HMM timbre recognition") + results(verdicts)
-    if verdicts is not None:
+    result = Outcome(title="HMM timbre recognition") + results(test)
+    if test is not None:
         text = "The best path of a note through the states of its own instrument's model."
-        result.sections.append(
-            Section("State paths", [text, _paths_picture(model, verdicts.notes)])
-        )
+        paths = _paths_picture(model, test.notes)
+        result.sections.append(Section("State paths", [text, paths]))
     objectives = [] if em is None else em.objectives
     if objectives or losses:
         text = "" if em is None else f"EM {em.stopped or 'was cut short'}."
@@ -48,7 +48,7 @@ def outcome(
 
 def _paths_picture(model: TimbreClassifier, notes: Notes) -> Picture:
     names = sorted({item.note.instrument for item in notes})[:_PATHS_SHOWN]
-    rows = -(-len(names) // _COLUMNS)
+    rows = math.ceil(len(names) / _COLUMNS)
     height = 2.1 * rows + 0.2
     margins = {"left": 0.05, "right": 0.95, "bottom": 0.45 / height, "top": 1 - 0.3 / height}
     with canvas(10, height, wspace=0.38, hspace=0.5, **margins) as figure:
@@ -85,16 +85,13 @@ def _training_picture(
         grid = figure.add_gridspec(1, 3)
         if objectives:
             axes = figure.add_subplot(grid[:2])
-            axes.set_prop_cycle(
-                color=[matplotlib.colormaps["tab20"](k % 10 * 2 + k // 10) for k in range(20)]
-            )
+            colours = matplotlib.colormaps["tab20"]([*range(0, 20, 2), *range(1, 20, 2)])
+            axes.set_prop_cycle(color=colours)  # the dark ones first
             lines = axes.plot(torch.stack(list(objectives)).numpy(), ".-")
-            axes.legend(
-                lines, names, loc="center left", bbox_to_anchor=(1, 0.5), ncols=-(-len(names) // 16)
-            )
-            axes.set(
-                title="Baum-Welch", xlabel="iterations done", ylabel="objective (nats a frame)"
-            )
+            columns = math.ceil(len(names) / 16)
+            axes.legend(lines, names, loc="center left", bbox_to_anchor=(1, 0.5), ncols=columns)
+            axes.set(xlabel="iterations done", ylabel="objective (nats a frame)")
+            axes.set_title("Baum-Welch")
         if losses:
             axes = figure.add_subplot(grid[2])
             axes.plot(range(1, len(losses) + 1), losses, ".-")

@@ -29,7 +29,7 @@ def outcome(examples: Sequence[tuple[AnalysedNote, InterpolatingStateModel]]) ->
 
 
 def _example_picture(examples: Sequence[tuple[AnalysedNote, InterpolatingStateModel]]) -> Picture:
-    rows = -(-len(examples) // 2)
+    rows = (len(examples) + 1) // 2
     with canvas(10, 2.5 * rows) as figure:
         for index, (item, model) in enumerate(examples):
             features = item.features()["level_db"].numpy()
@@ -39,9 +39,8 @@ def _example_picture(examples: Sequence[tuple[AnalysedNote, InterpolatingStateMo
                 axes.plot(time, features[:, band], color=colour, lw=0.6, alpha=0.6)
                 axes.plot(time, fitted[:, band], color=colour, lw=1.6)
             shown = -np.inf
-            for node, state in zip(
-                model.node_times.tolist(), model.node_states.tolist(), strict=True
-            ):
+            nodes, states = model.node_times.tolist(), model.node_states.tolist()
+            for node, state in zip(nodes, states, strict=True):
                 axes.axvline(time[node], color=GREY, lw=0.4, alpha=0.5, zorder=0)
                 if node - shown > len(time) / 45:
                     above = axes.get_xaxis_transform()

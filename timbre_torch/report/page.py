@@ -41,26 +41,21 @@ class Table:
     def text(self) -> str:
         """The table for a terminal."""
         lines = [self.header, *self._cells()]
-        columns = [
-            [
-                cell.ljust(max(map(len, column))) if left else cell.rjust(max(map(len, column)))
-                for cell in column
-            ]
-            for column, left in zip(zip(*lines, strict=True), self._is_text(), strict=True)
-        ]
+        columns = []
+        for column, is_text in zip(zip(*lines, strict=True), self._is_text(), strict=True):
+            width = max(map(len, column))
+            columns.append([cell.ljust(width) if is_text else cell.rjust(width) for cell in column])
         return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
     def html(self) -> str:
-        def row(tag: str, cells: Sequence[str]) -> str:
-            kinds = (' class="text"' if left else "" for left in self._is_text())
-            items = (
-                f"<{tag}{kind}>{escape(cell)}</{tag}>"
-                for cell, kind in zip(cells, kinds, strict=True)
-            )
-            return f"<tr>{''.join(items)}</tr>"
+        kinds = [' class="text"' if is_text else "" for is_text in self._is_text()]
 
-        body = "\n".join(row("td", cells) for cells in self._cells())
-        return f"<table>{row('th', self.header)}\n{body}</table>"
+        def row(tag: str, cells: Sequence[str]) -> str:
+            pairs = zip(cells, kinds, strict=True)
+            return "".join(f"<{tag}{kind}>{escape(cell)}</{tag}>" for cell, kind in pairs)
+
+        body = "\n".join(f"<tr>{row('td', cells)}</tr>" for cells in self._cells())
+        return f"<table><tr>{row('th', self.header)}</tr>\n{body}</table>"
 
     def _cells(self) -> list[list[str]]:
         def show(cell: Cell) -> str:
@@ -71,10 +66,8 @@ class Table:
         return [[show(cell) for cell in row] for row in self.rows]
 
     def _is_text(self) -> list[bool]:
-        return [
-            all(isinstance(row[column], str) for row in self.rows)
-            for column in range(len(self.header))
-        ]
+        columns = range(len(self.header))
+        return [all(isinstance(row[column], str) for row in self.rows) for column in columns]
 
 
 @dataclass(frozen=True)
@@ -148,20 +141,15 @@ def render_page(title: str, introduction: str, sections: Sequence[Section]) -> s
     for number, section in enumerate(sections):
         links.append(f'<a href="#section-{number}">{escape(section.title)}</a>')
         body.append(f'<h2 id="section-{number}">{escape(section.title)}</h2>')
-        body += [
-            f"<p>{escape(block)}</p>" if isinstance(block, str) else block.html()
-            for block in section.blocks
-        ]
-    return "\n".join(
-        [
-            '<!doctype html><html lang="en"><meta charset="utf-8">',
-            '<meta name="viewport" content="width=device-width, initial-scale=1">',
-            f"<title>{escape(title)}</title><style>{_STYLE}</style>",
-            f"<h1>{escape(title)}</h1><p>{escape(introduction)}</p><nav>{' '.join(links)}</nav>",
-            *body,
-            "</html>\n",
-        ]
-    )
+        for block in section.blocks:
+            body.append(f"<p>{escape(block)}</p>" if isinstance(block, str) else block.html())
+    head = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{escape(title)}</title><style>{_STYLE}</style>",
+        f"<h1>{escape(title)}</h1><p>{escape(introduction)}</p><nav>{' '.join(links)}</nav>",
+    ]
+    return "\n".join([*head, *body, "</html>\n"])
 
 
 def _data_url(kind: str, content: bytes) -> str:

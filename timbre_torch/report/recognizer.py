@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from timbre_torch.report.classification import Verdicts, results
+from timbre_torch.report.classification import Predictions, results
 from timbre_torch.report.page import Outcome, Section, Table
 
 __all__: list[str] = []
@@ -18,9 +18,9 @@ class Score(NamedTuple):
     rejected: float | None
 
 
-def outcome(verdicts: Verdicts | None) -> Outcome:
+def outcome(predictions: Predictions | None) -> Outcome:
     """The test's results."""
-    return Outcome(title="Instrument recognition") + results(verdicts)
+    return Outcome(title="Instrument recognition") + results(predictions)
 
 
 def collections(

@@ -17,7 +17,7 @@ from timbre_torch.models import Description, GestureClassifier
 from timbre_torch.models.segmental.description import NAMES
 from timbre_torch.models.segmental.gestures import DESCRIPTORS
 from timbre_torch.report.canvas import BLUE, GREY, canvas, picture
-from timbre_torch.report.classification import Verdicts, results
+from timbre_torch.report.classification import Predictions, results
 from timbre_torch.report.page import Cell, Outcome, Picture, Section, Table
 
 __all__: list[str] = []
@@ -30,7 +30,7 @@ _MIN_CENTS_SHOWN = 200
 @torch.no_grad()
 def outcome(
     model: GestureClassifier,
-    verdicts: Verdicts | None,
+    predictions: Predictions | None,
     shown: Notes,
     curves: Contours | None,
     *,
@@ -38,7 +38,7 @@ def outcome(
 ) -> Outcome:
     """The test's results, and the segmented `curves` of the notes that are `shown`."""
     result = Outcome(title="Segmental model of gestures")
-    result += results(verdicts, "synthetic gesture" if synthetic else "gesture")
+    result += results(predictions, "synthetic gesture" if synthetic else "gesture")
     if curves is not None:
         titles = [f"{item.note.instrument}: {item.note.name}" for item in shown]
         text = "Each segment is shaded by the slope of its primitive: red rises, blue falls."

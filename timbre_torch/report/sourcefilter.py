@@ -78,15 +78,11 @@ def outcome(
 ) -> Outcome:
     """The table of `results`, where None is all instruments, and a section for each."""
     page = Outcome(title="Source-filter model", metrics=learning.metrics() if learning else {})
-    shown = [
-        Instrument(
-            name,
-            results[name].variance_db2 if name in results else None,
-            learning.curves(index) if learning else {},
-        )
-        for index, name in enumerate(model.instruments)
-        if learning or name in results
-    ]
+    shown = []
+    for index, name in enumerate(model.instruments):
+        if learning or name in results:
+            variance = results[name].variance_db2 if name in results else None
+            shown.append(Instrument(name, variance, learning.curves(index) if learning else {}))
     rows: list[list[Cell]] = []
     for (name, *_), plot in zip(shown, instrument_pictures(model, shown), strict=True):
         metrics, _, example = results.get(name, Result({}))
@@ -108,10 +104,8 @@ def cross_validation(
     best: list[list[Cell]],
 ) -> Outcome:
     """The error (level segments, filter widths), and a row for each instrument's `best`."""
-    table = Table(
-        ["level segments", *(f"{octaves:.3g} oct" for octaves in filter_octaves)],
-        [[segments, *row] for segments, row in zip(level_segments, rms_db.tolist(), strict=True)],
-    )
+    rows = [[segments, *row] for segments, row in zip(level_segments, rms_db.tolist(), strict=True)]
+    table = Table(["level segments", *(f"{octaves:.3g} oct" for octaves in filter_octaves)], rows)
     header = ["instrument", "best level segments", "best filter octaves", "RMS error (dB)"]
     text = f"RMS error in dB over {folds} folds of the training pitches. Test notes take no part."
     plot = _grid_picture(rms_db, level_segments, filter_octaves)
@@ -147,8 +141,7 @@ def _grid_picture(
         axes = figure.subplots()
         for segments, row in zip(level_segments, rms_db.tolist(), strict=True):
             axes.plot(filter_octaves, row, marker="o", label=f"{segments} level segments")
-        axes.set(
-            xlabel="filter segment (octaves)", ylabel="RMS error (dB)", title="Cross-validation"
-        )
+        axes.set(xlabel="filter segment (octaves)", ylabel="RMS error (dB)")
+        axes.set_title("Cross-validation")
         axes.legend()
         return picture(figure, "Cross-validated error of each configuration")

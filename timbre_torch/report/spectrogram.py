@@ -2,6 +2,7 @@
 
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from torch import Tensor
 
 from timbre_torch.features.frames import centred_frames
@@ -23,19 +24,10 @@ def draw_spectrogram(
     spectrum = torch.fft.rfft(frames, 2 * size)[:, : int(max_hz / bin_hz) + 2]
     level_db = 20 * spectrum.abs().clamp_min(1e-12).log10()
     seconds, khz = hop / sample_rate, bin_hz / 1000
-    axes.imshow(
-        (level_db - level_db.max()).T.numpy(),
-        cmap="Greys",
-        vmin=-_RANGE_DB,
-        vmax=10,
-        origin="lower",
-        aspect="auto",
-        extent=(
-            -seconds / 2,
-            (len(frames) - 0.5) * seconds,
-            -khz / 2,
-            (spectrum.shape[1] - 0.5) * khz,
-        ),
-    )
+    relative_db = (level_db - level_db.max()).T.numpy()
+    bins, count = relative_db.shape
+    extent = -seconds / 2, (count - 0.5) * seconds, -khz / 2, (bins - 0.5) * khz
+    shades = Normalize(-_RANGE_DB, 10)
+    axes.imshow(relative_db, "Greys", shades, aspect="auto", origin="lower", extent=extent)
     axes.set(xlim=(0, len(waveform) / sample_rate), ylim=(0, min(max_hz, sample_rate / 2) / 1000))
     axes.grid(False)

@@ -34,7 +34,7 @@ class Panel(NamedTuple):
 
 def tracks_picture(panels: Sequence[Panel]) -> Picture:
     """Two panels to a row. A track is the fainter the quieter it is."""
-    columns, rows = min(2, len(panels)), -(-len(panels) // 2)
+    columns, rows = min(2, len(panels)), (len(panels) + 1) // 2
     with canvas(10, 3.2 * rows if columns == 2 else 5.5) as figure:
         for index, panel in enumerate(panels):
             _draw(figure.add_subplot(rows, columns, index + 1), panel)

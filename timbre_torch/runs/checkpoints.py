@@ -13,7 +13,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from torch import Tensor
 
 from timbre_torch.data.analysis import Notes
-from timbre_torch.errors import require
+from timbre_torch.errors import InputError
 from timbre_torch.files import PathLike
 from timbre_torch.models.storage import read_tensors, write_tensors
 
@@ -65,17 +65,14 @@ class SafetensorsIO(TorchCheckpointIO):
     def load_checkpoint(
         self, path: PathLike, map_location: Any = None, weights_only: bool | None = None
     ) -> dict[str, Any]:
-        require(
-            not Path(path).name.startswith("hpc_ckpt"),
-            f"Lightning would load {path}, which another job left. Remove it",
-        )
+        if Path(path).name.startswith("hpc_ckpt"):
+            raise InputError(f"Lightning would load {path}, which another job left. Remove it")
         if Path(path).suffix != ".safetensors":
             return super().load_checkpoint(Path(path), weights_only=True)
         tensors, header = read_tensors(Path(path), version=FORMAT_VERSION)
-        require(
-            header.get("notes") == self.notes(),
-            f"the notes have changed since {path} was written. overwrite=true starts again",
-        )
+        if header.get("notes") != self.notes():
+            advice = "overwrite=true starts again"
+            raise InputError(f"the notes have changed since {path} was written. {advice}")
         return _unpack(json.loads(header["tree"]), tensors)
 
 

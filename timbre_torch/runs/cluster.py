@@ -44,11 +44,8 @@ def bare_trainer(options: dict[str, Any]) -> Trainer:
 def make_trainer(options: dict[str, Any]) -> Trainer:
     """A trainer with Lightning's own `options`."""
     options, strategy = dict(options), options.get("strategy", "auto")
-    if (
-        strategy != "auto"
-        and options.get("accelerator") == "auto"
-        and not torch.cuda.is_available()
-    ):
+    chooses_accelerator = options.get("accelerator") == "auto"
+    if strategy != "auto" and chooses_accelerator and not torch.cuda.is_available():
         options["accelerator"] = "cpu"  # Lightning would take Apple's GPU, which has no DDP
     try:
         alone = Trainer(**_placement(options), plugins=LightningEnvironment())
@@ -79,8 +76,6 @@ def _slurm_environment(count: int) -> LightningEnvironment | SLURMEnvironment:
     tasks = slurm_tasks()
     if min(tasks, count) == 1:
         return LightningEnvironment()
-    require(
-        tasks == count,
-        f"SLURM has {tasks} tasks, but trainer.devices times trainer.num_nodes is {count}",
-    )
+    wanted = f"trainer.devices times trainer.num_nodes is {count}"
+    require(tasks == count, f"SLURM has {tasks} tasks, but {wanted}")
     return SLURMEnvironment(auto_requeue=False)  # its requeue would leave a stray checkpoint

@@ -21,16 +21,10 @@ from timbre_torch.progress import tell
 __all__: list[str] = []
 
 FORMAT_VERSION = 1
-_NEEDED_BYTES = 20_000_000
+_NEEDED_MB = 20
+_LOCK = ".timbre_torch.lock"
 # What may differ between a run and its resumption.
-_INCIDENTAL = (
-    "output_dir",
-    "overwrite",
-    "format_version",
-    "logger",
-    "callbacks",
-    "optimized_metric",
-)
+_INCIDENTAL = ("output_dir", "overwrite", "logger", "callbacks", "optimized_metric")
 # By model: options that format version 1 began without, and the values that do as it did.
 _ADDED_OPTIONS = {"sourcefilter": {"optimizer": "preconditioned", "batch_size": 1}}
 
@@ -86,11 +80,8 @@ class RunFolder:
 
     def check(self, config: dict[str, Any]) -> None:
         """Refuse, before any work, a full disk or a folder that holds other results."""
-        free = shutil.disk_usage(self.path).free
-        require(
-            free >= _NEEDED_BYTES,
-            f"the disk of output_dir {self.path} is full: {free / 1e6:.0f} MB are free",
-        )
+        if (free := shutil.disk_usage(self.path).free / 1e6) < _NEEDED_MB:
+            raise InputError(f"the disk of output_dir {self.path} is full: {free:.0f} MB are free")
         present = [path for path in (*self._results(), self.config) if path.exists()]
         if config["overwrite"] or not present:
             return
@@ -101,11 +92,9 @@ class RunFolder:
         except InputError:
             raise InputError(f"{present[0]} is in the way. {advice}") from None
         changed = _differences(stored, config | {"format_version": stored["format_version"]})
-        require(
-            not changed or present == [self.config],
-            f"{self.path} holds an unfinished run with another {', '.join(changed)}. "
-            f"The same options resume it. {advice}",
-        )
+        if changed and present != [self.config]:
+            fault = f"{self.path} holds an unfinished run with another {', '.join(changed)}"
+            raise InputError(f"{fault}. The same options resume it. {advice}")
 
     def begin(self, config: dict[str, Any]) -> None:
         """Clear what is to be overwritten, and store the options."""
@@ -140,7 +129,7 @@ def claimed(output_dir: str | None, default_parent: Path) -> Iterator[RunFolder]
         path.mkdir(parents=True, exist_ok=True)
         if not output_dir:
             made.insert(0, path := _new_dated_folder(path))
-        lock = filelock.FileLock(path / ".lock", timeout=0)
+        lock = filelock.FileLock(path / _LOCK, timeout=0)
         lock.acquire()
     except filelock.Timeout:
         raise InputError(f"another run is writing to {path}. Choose another output_dir") from None
@@ -151,7 +140,7 @@ def claimed(output_dir: str | None, default_parent: Path) -> Iterator[RunFolder]
         yield RunFolder(path)
     finally:
         with contextlib.suppress(OSError):
-            (path / ".lock").unlink()
+            (path / _LOCK).unlink()
         lock.release()
         with contextlib.suppress(OSError):
             for folder in made:
@@ -171,10 +160,11 @@ def _new_dated_folder(parent: Path) -> Path:
 def _differences(stored: dict[str, Any], config: dict[str, Any], prefix: str = "") -> list[str]:
     """The options that differ. One that the stored run lacks came with a later release."""
     names = []
-    for key in config | stored if prefix == "trainer." else stored:
+    keys = config | stored if prefix == "trainer." else stored  # +trainer.NAME may be any
+    for key in [key for key in keys if key not in _INCIDENTAL]:
         old, new = stored.get(key), config.get(key)
-        if isinstance(old, dict) and isinstance(new, dict) and key not in _INCIDENTAL:
+        if isinstance(old, dict) and isinstance(new, dict):
             names += _differences(old, new, f"{prefix}{key}.")
-        elif old != new and key not in _INCIDENTAL:
+        elif old != new:
             names.append(f"{prefix}{key}")
     return names

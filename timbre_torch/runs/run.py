@@ -1,9 +1,11 @@
 """A training run and an evaluation, from Lightning's loops to the files in their folders."""
 
 import copy
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.utilities.model_helpers import is_overridden
 
 from timbre_torch import processes
@@ -49,7 +51,9 @@ def train(job: Job) -> None:
         return fingerprint([item for split in splits for item in data.notes(split)])
 
     epochs = getattr(task, "epochs", _LIGHTNING_EPOCHS)
-    callbacks = [_Begin(folder, config), EveryEpoch(folder.checkpoint)]
+    # Nothing is overwritten until the notes have been read and the model is built.
+    begin = LambdaCallback(on_fit_start=lambda *_: processes.once(lambda: folder.begin(config)))
+    callbacks = [begin, EveryEpoch(folder.checkpoint)]
     with running_trainer(job.trainer_options, config, folder, epochs, callbacks) as trainer:
         trainer.strategy.checkpoint_io = SafetensorsIO(training_notes)
         trainer.fit(task, datamodule=data, ckpt_path=folder.checkpoint if resumed else None)
@@ -57,7 +61,8 @@ def train(job: Job) -> None:
             processes.once(lambda: save(copy.deepcopy(task.model).float(), folder.model))
         if not data.notes("test"):
             warn("there is no test note, so the model is not scored")
-        metrics = _validate_and_test(trainer, task, data)
+        metrics = _logged(trainer.validate, job) if is_overridden("validation_step", task) else {}
+        metrics |= _logged(trainer.test, job) if is_overridden("test_step", task) else {}
         outcome = experiment.after_training(task.to(trainer.strategy.root_device))
         counts = {
             "train/notes": len(data.notes("train" if holds_out else "all")),
@@ -65,16 +70,15 @@ def train(job: Job) -> None:
             "test/notes": len(data.notes("test")),
         }
         outcome += _own_outcome(task) + Outcome(metrics=metrics | counts)
-        _publish(
-            job, trainer, outcome, report.training_summary(outcome, counts, data.source.place())
-        )
+        summary = report.training_summary(outcome, counts, data.source.place())
+        _publish(job, trainer, outcome, summary)
 
 
 def evaluate(job: Job) -> None:
     """Score a task that holds a trained model, on one split of a collection."""
     config, task, experiment, data, _, folder = job
     with running_trainer(job.trainer_options, config, folder) as trainer:
-        (metrics,) = trainer.test(task, datamodule=data, verbose=False)
+        metrics = _logged(trainer.test, job)
         stored = RunFolder(config["run"]).read_metrics()
         outcome = experiment.after_evaluation(task.to(trainer.strategy.root_device), stored)
         count = len(data.corpus.notes)
@@ -84,31 +88,16 @@ def evaluate(job: Job) -> None:
         _publish(job, trainer, outcome, summary)
 
 
-class _Begin(Callback):
-    """Nothing is overwritten until the notes have been read and the model is built."""
-
-    def __init__(self, folder: RunFolder, config: dict[str, Any]) -> None:
-        self.folder, self.config = folder, config
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        processes.once(lambda: self.folder.begin(self.config))
-
-
-def _validate_and_test(
-    trainer: Trainer, task: LightningModule, data: NoteDataModule
-) -> dict[str, float]:
-    metrics: dict[str, float] = {}
-    for step, loop in (("validation_step", trainer.validate), ("test_step", trainer.test)):
-        if is_overridden(step, task):
-            for logged in loop(task, datamodule=data, verbose=False) or []:
-                metrics |= logged
-    return metrics
+def _logged(loop: Callable[..., Any], job: Job) -> dict[str, float]:
+    """What the task logs in the trainer's validation or test `loop`, which may have no batches."""
+    results = loop(job.task, datamodule=job.data, verbose=False) or []
+    return {name: value for logged in results for name, value in logged.items()}
 
 
 def _own_outcome(task: LightningModule) -> Outcome:
-    """Only the first process writes a report."""
-    has_report = isinstance(task, Task) and processes.rank() == 0
-    return task.outcome() if has_report else Outcome(title=type(task).__name__)  # type: ignore[operator]
+    if isinstance(task, Task) and processes.rank() == 0:  # only the first process writes a report
+        return task.outcome()
+    return Outcome(title=type(task).__name__)
 
 
 def _publish(job: Job, trainer: Trainer, outcome: Outcome, summary: str) -> None:

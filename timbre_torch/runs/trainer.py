@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 import signal
 import threading
 import warnings
@@ -26,19 +27,14 @@ __all__: list[str] = []
 @contextlib.contextmanager
 def quiet_lightning() -> Iterator[None]:
     """Hold back Lightning's banners, and its advice on what a run has chosen on purpose."""
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.ExitStack() as stack:
         warnings.simplefilter("ignore", PossibleUserWarning)
         warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
         warnings.filterwarnings("ignore", "Total length of .* is zero")
-        for logger in loggers:
+        for logger in map(logging.getLogger, ("lightning.pytorch", "lightning.fabric")):
+            stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+        yield
 
 
 @contextlib.contextmanager
@@ -65,20 +61,18 @@ def running_trainer(
         "default_root_dir": folder.logs,  # where Lightning would also look for a SLURM checkpoint
     }
     ours = [_KeepSigterm(), *callbacks, *([] if has_bar else [_EpochBar()])]
-    trainer = make_trainer(
-        defaults | options | {"max_epochs": epochs, "callbacks": ours + options["callbacks"]}
-    )
-    require(
-        not isinstance(trainer.precision_plugin, HalfPrecision),
-        f"trainer.precision={trainer.precision} is too coarse for EM and least squares. "
-        "Take 32-true, 64-true or a mixed precision",
-    )
+    options = defaults | options | {"max_epochs": epochs, "callbacks": ours + options["callbacks"]}
+    trainer = make_trainer(options)
+    if isinstance(trainer.precision_plugin, HalfPrecision):
+        fault = f"trainer.precision={trainer.precision} is too coarse for EM and least squares"
+        raise InputError(f"{fault}. Take 32-true, 64-true or a mixed precision")
     try:
         for logger in trainer.loggers:
             logger.log_hyperparams(config)
         yield trainer
-    except (MisconfigurationException, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and "Early stopping conditioned" not in str(error):
+    except (MisconfigurationException, RuntimeError, ValueError) as error:
+        about_options = re.search("Early stopping conditioned|val_check_interval", str(error))
+        if not about_options and not isinstance(error, MisconfigurationException):
             raise
         raise InputError(f"the trainer options cannot be used: {error}") from error
     finally:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmetrics.functional import classification as metrics
 
 from timbre_torch.data.analysis import Notes
-from timbre_torch.report.classification import Verdicts
+from timbre_torch.report.classification import Predictions
 from timbre_torch.tasks.scoring import Numbered, score_notes
 from timbre_torch.tasks.task import Task
 
@@ -24,7 +24,7 @@ class ClassifierTask(Task):
     `validation/loss` is the log loss at the best sharpness, as the calibrated model will have it.
     """
 
-    verdicts: Verdicts | None = None
+    predictions: Predictions | None = None
 
     def validation_step(self, batch: Numbered) -> None:
         self.scores.add(batch.rows, self(batch.inputs))
@@ -34,11 +34,9 @@ class ClassifierTask(Task):
         labels = labels_of(notes, self.model.instruments)
         logits = logits.float()
         calibrated = (best_log_scale(logits, labels).exp() * logits).log_softmax(1)
-        figures: dict[str, Any] = {
-            "validation/loss": log_loss(calibrated, labels),
-            "validation/balanced_accuracy": balanced_accuracy(logits.argmax(1), labels),
-        }
-        self.log_dict(figures, sync_dist=True)
+        accuracy = balanced_accuracy(logits.argmax(1), labels)
+        self.log("validation/loss", log_loss(calibrated, labels), sync_dist=True)
+        self.log("validation/balanced_accuracy", accuracy, sync_dist=True)
 
     def test_step(self, batch: Numbered) -> None:
         self.scores.add(batch.rows, self(batch.inputs))
@@ -57,20 +55,19 @@ class ClassifierTask(Task):
         labels = labels_of(notes, names)
         confidence, predicted = scores.exp().max(1)
         confusion = confusion_matrix(predicted, labels, len(names))
+        gap = metrics.binary_calibration_error(confidence, predicted == labels, _CONFIDENCE_BINS)
         figures: dict[str, Any] = {
             "test/balanced_accuracy": balanced_accuracy(predicted, labels),
             "test/accuracy": confusion.trace() / len(labels),
             "test/log_loss": log_loss(scores, labels),
-            "test/calibration_error": metrics.binary_calibration_error(
-                confidence, predicted == labels, _CONFIDENCE_BINS
-            ),
+            "test/calibration_error": gap,
             "test/candidates": float(len(names)),
         }
         for index in labels.unique().tolist():
             own = confusion[index]
             figures[f"test/{names[index]}/accuracy"] = own[index] / own.sum()
         self.log_dict(figures, sync_dist=True)
-        self.verdicts = Verdicts(notes, names, labels, scores, confusion)
+        self.predictions = Predictions(notes, names, labels, scores, confusion)
 
     def _calibrate(self) -> None:
         """Set the model's `log_sharpness` from the validation notes, if there are any."""

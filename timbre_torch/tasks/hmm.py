@@ -121,7 +121,7 @@ class HMMTask(ClassifierTask, SequenceTraining):
         self._calibrate()
 
     def outcome(self) -> Outcome:
-        return report.outcome(self.model, self.verdicts, self.em, self.losses)
+        return report.outcome(self.model, self.predictions, self.em, self.losses)
 
     def _initialise(self) -> None:
         """Set the features' scales, any codebooks and the first means from some of the notes."""

@@ -97,7 +97,8 @@ class ISMTask(Task):
 
         missing = [item for item in notes if item.note.name not in self.fitted]
         missing.sort(key=lambda item: item.frames)
-        for fitted in processes.each(fit, in_batches(missing, NOTES_AT_ONCE // processes.count())):
+        size = math.ceil(NOTES_AT_ONCE / processes.count())
+        for fitted in processes.each(fit, in_batches(missing, size)):
             self.fitted.update(fitted)
         return [self.fitted[item.note.name] for item in notes]
 
@@ -109,9 +110,11 @@ class ISMTask(Task):
         rows = torch.arange(len(self.data.notes("all")))
         epochs = min(self.max_epochs, len(rows))
         steps = math.ceil(len(rows) / epochs / NOTES_AT_ONCE)
-        return Batches(
-            lambda: rows[self.current_epoch % epochs :: epochs].tensor_split(steps), torch.as_tensor
-        )
+
+        def plan() -> Sequence[Tensor]:
+            return rows[self.current_epoch % epochs :: epochs].tensor_split(steps)
+
+        return Batches(plan, torch.as_tensor)
 
     def val_dataloader(self) -> Batches:
         return self._loader("validation")

@@ -10,14 +10,14 @@ from torchmetrics.functional.classification import binary_f1_score
 from timbre_torch import processes
 from timbre_torch.data.analysis import AnalysedNote, Notes, Readable, read_note
 from timbre_torch.data.batching import Batches, at_most
-from timbre_torch.errors import require
+from timbre_torch.errors import require, require_positive
 from timbre_torch.models import AdditiveSynthesizer, PartialTracker, track_partials
 from timbre_torch.models.synthesis.additive import snr_db
 from timbre_torch.report import partials as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.synthetic import scenes, truth
 from timbre_torch.tasks.scoring import Numbered, placed, scoring_loader
-from timbre_torch.tasks.task import Task
+from timbre_torch.tasks.task import Task, require_finite
 
 __all__ = ["PartialsTask"]
 
@@ -61,10 +61,8 @@ class PartialsTask(Task):
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
-        require(
-            min(num_scenes, epochs, learning_rate, missed_link_cost) > 0,
-            "num_scenes, epochs, learning_rate and missed_link_cost must be positive",
-        )
+        require_positive(num_scenes=num_scenes, epochs=epochs)
+        require_positive(learning_rate=learning_rate, missed_link_cost=missed_link_cost)
         require(refinements >= 0, f"model.refinements must not be negative, not {refinements}")
         self.model = PartialTracker(**architecture)
         self.num_scenes, self.epochs, self.refinements = num_scenes, epochs, refinements
@@ -81,6 +79,7 @@ class PartialsTask(Task):
     def train_dataloader(self) -> Batches:
         chains = self._chains(self.seed << 20, self.num_scenes)
         own = slice(processes.rank(), None, processes.count())
+        # A step takes every third chain.
         return Batches(lambda: range(_STEPS), lambda step: [x[step % 3 :: 3][own] for x in chains])
 
     def val_dataloader(self) -> Batches:
@@ -103,16 +102,13 @@ class PartialsTask(Task):
     def validation_step(self, chains: Chains) -> None:
         hz, amplitude, real = chains
         log_odds = self.model.log_odds(hz, amplitude)
-        figures = {
-            "validation/loss": self._loss(log_odds, real),
-            "validation/chain_f1": binary_f1_score(log_odds > 0, real),
-        }
+        loss, f1 = self._loss(log_odds, real), binary_f1_score(log_odds > 0, real)
+        figures = {"validation/loss": loss, "validation/chain_f1": f1}
         self.log_dict(figures, batch_size=1, sync_dist=True)
 
     def on_fit_end(self) -> None:
         super().on_fit_end()
-        fitted = torch.stack(self.model.criterion())
-        require(fitted.isfinite().all(), "training diverged: lower model.learning_rate")
+        require_finite(self.model.criterion(), self.learning_rate)
 
     def test_step(self, batch: Numbered) -> None:
         found = self._resynthesise(self._scored_notes()[int(batch.rows)])

@@ -7,13 +7,15 @@ import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 
-from timbre_torch import processes
+from timbre_torch import limits, processes
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.batching import Batches, by_length
+from timbre_torch.data.batching import Batches, bucketed
 
 __all__: list[str] = []
 
 Collate = Callable[[Notes], Any]
+
+_BYTES_A_FRAME = 32768  # of memory in use while a batch is scored
 
 
 class Numbered(NamedTuple):
@@ -41,6 +43,12 @@ class ScoresByNote:
         place = {row: index for index, row in enumerate(rows.tolist())}  # which drops repeats
         order = [place[row] for row in sorted(place)]
         return [notes[row] for row in sorted(place)], [values[order] for values in scores]
+
+
+def by_length(notes: Notes, device: torch.device) -> list[list[int]]:
+    """The rows of `notes`, in batches of like length that fit the memory budget of `device`."""
+    most_frames = limits.batch_bytes(device.type) / _BYTES_A_FRAME
+    return bucketed(range(len(notes)), lambda row: notes[row].frames, most_frames)
 
 
 def scoring_loader(

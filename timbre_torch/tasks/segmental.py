@@ -86,10 +86,9 @@ class SegmentalTask(ClassifierTask):
 
     def collate(self, notes: Notes) -> Contours:
         features = [item.features() for item in notes]
-        pitch, loudness = (
-            pad_sequence([note[name] for note in features], True, torch.nan) for name in DESCRIPTORS
-        )
-        return Contours(pitch, loudness, torch.tensor([len(note["pitch"]) for note in features]))
+        curves = [[note[name] for note in features] for name in DESCRIPTORS]
+        pitch, loudness = (pad_sequence(rows, True, torch.nan) for rows in curves)
+        return Contours(pitch, loudness, torch.tensor([len(row) for row in curves[0]]))
 
     def forward(self, curves: Contours) -> Tensor:
         return self.model(curves)
@@ -97,10 +96,8 @@ class SegmentalTask(ClassifierTask):
     @torch.no_grad()
     def segments(self, notes: Notes, descriptor: str) -> Frames:
         """The best segments (notes, segments, features) of one of the notes' curves."""
-        parts = [
-            self.model.segments(placed(self.collate(some), self.model), descriptor)
-            for some in in_batches(notes, _NOTES_AT_ONCE)
-        ]
+        batches = (placed(self.collate(x), self.model) for x in in_batches(notes, _NOTES_AT_ONCE))
+        parts = [self.model.segments(curves, descriptor) for curves in batches]
         values = pad_sequence([row for part in parts for row in part.values], batch_first=True)
         return Frames(values, torch.cat([part.lengths for part in parts]))
 
@@ -152,10 +149,10 @@ class SegmentalTask(ClassifierTask):
         self._calibrate()
 
     def outcome(self) -> Outcome:
-        notes = self.verdicts.notes if self.verdicts else []
+        notes = self.predictions.notes if self.predictions else []
         shown = list({item.note.instrument: item for item in notes}.values())[:_EXAMPLES]
         curves = placed(self.collate(shown), self.model) if shown else None
-        return report.outcome(self.model, self.verdicts, shown, curves, synthetic=self.synthetic)
+        return report.outcome(self.model, self.predictions, shown, curves, synthetic=self.synthetic)
 
     def _fit_classifiers(self) -> None:
         if self._classifiers_current:

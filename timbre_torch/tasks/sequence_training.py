@@ -9,7 +9,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from timbre_torch import processes
-from timbre_torch.errors import require
+from timbre_torch.errors import InputError, require, require_positive
 from timbre_torch.models import BaumWelch
 
 __all__ = ["SequenceTraining"]
@@ -51,11 +51,9 @@ class SequenceTraining(LightningModule):
         learning_rate: float = 0.01,
     ) -> None:
         super().__init__()
-        require(
-            min(em_iterations, gradient_epochs) >= 0 and em_iterations + gradient_epochs > 0,
-            "em_iterations and gradient_epochs must not be negative, nor both be 0",
-        )
-        require(learning_rate > 0, f"learning_rate must be positive, not {learning_rate}")
+        if min(em_iterations, gradient_epochs) < 0 or em_iterations == gradient_epochs == 0:
+            raise InputError("em_iterations and gradient_epochs must not be negative or both 0")
+        require_positive(learning_rate=learning_rate)
         self.em_iterations, self.tolerance = em_iterations, tolerance
         self.gradient_epochs, self.learning_rate = gradient_epochs, learning_rate
         self.start_from(model)
@@ -107,10 +105,8 @@ class SequenceTraining(LightningModule):
             own = torch.stack(self._batch_losses).mean().item()
             self.losses.append(statistics.fmean(processes.gathered(own)))
             self._batch_losses.clear()
-            require(
-                math.isfinite(self.losses[-1]),
-                f"training diverged: lower the learning_rate from {self.learning_rate}",
-            )
+            advice = f"lower the learning_rate from {self.learning_rate}"
+            require(math.isfinite(self.losses[-1]), f"training diverged: {advice}")
             self.log("train/loss", self.losses[-1], sync_dist=True)
         elif self.em is not None and self.em.objectives:
             self.log("train/em_objective", self.em.objectives[-1].mean(), sync_dist=True)

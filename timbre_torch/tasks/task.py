@@ -1,16 +1,18 @@
 """What our LightningModules share: their notes, their model, and their test loaders."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any
 
 from lightning.pytorch import LightningModule
-from torch import nn
+from torch import Tensor, nn
 
 from timbre_torch.data.analysis import Extractor, Notes
 from timbre_torch.data.corpus import Source
 from timbre_torch.data.datamodule import NoteDataModule
 from timbre_torch.errors import require
 from timbre_torch.models.storage import rebuilt
+from timbre_torch.progress import warn
 from timbre_torch.report.page import Outcome
 from timbre_torch.tasks.scoring import ScoresByNote, scoring_loader
 
@@ -21,7 +23,8 @@ class Task(LightningModule, ABC):
     """Trains and scores one model on a `NoteDataModule`. Its arguments are the `model` options.
 
     The instruments are known only from the data, so `setup` builds the model. Whatever follows
-    the last epoch, such as calibration, is done in `on_fit_end`.
+    the last epoch, such as calibration, is done in `on_fit_end`. A checkpoint from during the fit
+    lacks that, so loading one for anything but resuming gives a warning.
 
     Attributes:
         model: The module that a run stores.
@@ -88,9 +91,14 @@ class Task(LightningModule, ABC):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         checkpoint["settings"] = self.model.settings
+        checkpoint["uncalibrated"] = self.generalises and not self.trainer.state.finished
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
+        resuming = self._trainer is not None and self.trainer.state.fn == "fit"
+        if checkpoint.get("uncalibrated") and not resuming:
+            advice = "Trainer(max_steps=0).fit(task, data, ckpt_path=...) completes it"
+            warn(f"this checkpoint lacks the calibration that follows the last epoch. {advice}")
         settings = checkpoint.get("settings", {})
         if "instruments" in settings and [*settings["instruments"]] != [*self.model.instruments]:
             self.model = rebuilt(self.model, **settings)  # no `setup` has seen the training notes
@@ -109,3 +117,9 @@ class Task(LightningModule, ABC):
 
     def _root_device(self) -> Any:
         return self.trainer.strategy.root_device
+
+
+def require_finite(results: Iterable[Tensor], learning_rate: float) -> None:
+    """Raise `InputError` if `results` show that training has diverged."""
+    finite = all(values.isfinite().all() for values in results)
+    require(finite, f"training diverged: lower model.learning_rate from {learning_rate}")

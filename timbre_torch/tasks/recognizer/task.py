@@ -10,7 +10,7 @@ from timbre_torch import processes
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import Batches, epoch_generator
 from timbre_torch.data.cache import Features
-from timbre_torch.errors import require
+from timbre_torch.errors import require_positive
 from timbre_torch.features import Profile
 from timbre_torch.features.profile import MAX_FRAMES
 from timbre_torch.models import InstrumentRecognizer
@@ -22,6 +22,7 @@ from timbre_torch.tasks.recognizer import experts
 from timbre_torch.tasks.recognizer.augmentation import recoloured
 from timbre_torch.tasks.recognizer.notes import Profiles, collate, impostor_features
 from timbre_torch.tasks.scoring import Numbered
+from timbre_torch.tasks.task import require_finite
 
 __all__ = ["RecognizerTask"]
 
@@ -65,14 +66,12 @@ class RecognizerTask(ClassifierTask):
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
-        require(
-            min(rooms, epochs, learning_rate) > 0,
-            "rooms, epochs and learning_rate must be positive",
-        )
+        require_positive(rooms=rooms, epochs=epochs, learning_rate=learning_rate)
         self.model = InstrumentRecognizer(["instrument"], **architecture)  # checks the options
         self.rooms, self.epochs, self.learning_rate = rooms, epochs, learning_rate
         self.by_collection: dict[str, report.Score] = {}
-        self._judges: list[InstrumentRecognizer] = []  # a list, to stay out of the state_dict
+        # The model that has not heard the validation notes, in a list to stay out of state_dict.
+        self._validator: list[InstrumentRecognizer] = []
 
     def extractor(self, *, training: bool) -> Profiles:
         return Profiles(self.rooms if training else 0)
@@ -82,8 +81,8 @@ class RecognizerTask(ClassifierTask):
 
     def forward(self, notes: Profile) -> Tensor:
         """The log probabilities (batch, instruments) by all that has not heard validation notes."""
-        if self._judges:
-            return self._judges[0].to(notes.f0_hz)(notes).log_probabilities
+        if self._validator:
+            return self._validator[0].to(notes.f0_hz)(notes).log_probabilities
         logits = self.model.network(torch.cat(frame_cues(notes), 2), notes.lengths)
         return logits[0, :, :-1].log_softmax(1)
 
@@ -92,7 +91,7 @@ class RecognizerTask(ClassifierTask):
             return
         train = self.data.notes("train")
         self.notes = [*train, *self.data.notes("validation")]
-        self.model, self._judges = self._build_model(seed=self.seed), []
+        self.model, self._validator = self._build_model(seed=self.seed), []
         self._train_only(self.model.network)
         count = min(max(len(train) // 4, _MIN_IMPOSTORS), _MAX_IMPOSTORS)
         self.impostors = impostor_features(count, self.seed)
@@ -128,15 +127,14 @@ class RecognizerTask(ClassifierTask):
     def on_fit_end(self) -> None:
         super().on_fit_end()
         model = self.model
-        finite = all(weights.isfinite().all() for weights in model.network.parameters())
-        require(finite, f"training diverged: lower model.learning_rate from {self.learning_rate}")
+        require_finite(model.network.parameters(), self.learning_rate)
         train, validation = self.data.notes("train"), self.data.notes("validation")
-        judge = experts.first_member(model) if validation else model
-        experts.fit_experts(judge, train, self.rooms, self.seed)
-        experts.calibrate(judge, validation or train, held_out=bool(validation))
+        first = experts.first_member(model) if validation else model
+        experts.fit_experts(first, train, self.rooms, self.seed)
+        experts.calibrate(first, validation or train, held_out=bool(validation))
         if validation:
-            self._judges = [judge]
-            model.familiar_from, model.log_sharpness = judge.familiar_from, judge.log_sharpness
+            self._validator = [first]
+            model.familiar_from, model.log_sharpness = first.familiar_from, first.log_sharpness
             experts.fit_experts(model, self.notes, self.rooms, self.seed)
 
     def test_step(self, batch: Numbered) -> None:
@@ -156,7 +154,7 @@ class RecognizerTask(ClassifierTask):
                 self.log(f"collections/{name}/balanced_accuracy", accuracy, sync_dist=True)
 
     def outcome(self) -> Outcome:
-        return report.outcome(self.verdicts)
+        return report.outcome(self.predictions)
 
     def _features(self, row: int) -> Features:
         count = len(self.notes)

@@ -8,16 +8,17 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.batching import by_length
 from timbre_torch.data.cache import Features
 from timbre_torch.features import PartialEnvelopes, harmonics, note_pitch, partial_envelopes
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter.model import HOP_SECONDS
 from timbre_torch.models.sourcefilter.objective import Batch, Statistics, summarise
 from timbre_torch.tasks.classification import labels_of
-from timbre_torch.tasks.scoring import placed
+from timbre_torch.tasks.scoring import by_length, placed
 
 __all__: list[str] = []
+
+_UNPITCHED = "has no steady pitch: its partials do not stand out from its noise"
 
 
 @dataclass(frozen=True)
@@ -41,17 +42,13 @@ class Envelopes:
             max_hz=self.max_hz,
             hop_seconds=HOP_SECONDS,
         )
+        fields = partial_envelopes(partials, excitation=self.excitation)._asdict().items()
         pitched = partials.pitched()
-        notes = partial_envelopes(partials, excitation=self.excitation)._asdict()
-        return [
-            {
-                name: value[row, :length] if value.ndim > 1 else value[row]
-                for name, value in notes.items()
-            }
-            if pitched[row]
-            else "has no steady pitch: its partials do not stand out from its noise"
-            for row, length in enumerate(partials.lengths.tolist())
-        ]
+        notes: list[Features | str] = []
+        for row, end in enumerate(partials.lengths.tolist()):
+            own = {name: x[row, :end] if x.ndim > 1 else x[row] for name, x in fields}
+            notes.append(own if pitched[row] else _UNPITCHED)
+        return notes
 
 
 def collate(notes: Notes, instruments: Sequence[str]) -> Batch:

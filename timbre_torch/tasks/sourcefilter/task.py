@@ -28,7 +28,7 @@ from timbre_torch.report.page import Outcome
 from timbre_torch.tasks.scoring import Numbered
 from timbre_torch.tasks.sourcefilter.notes import Envelopes, batches, collate, statistics_of
 from timbre_torch.tasks.sourcefilter.scoring import Scores, score
-from timbre_torch.tasks.task import Task
+from timbre_torch.tasks.task import Task, require_finite
 
 __all__ = ["SourceFilterTask"]
 
@@ -126,9 +126,8 @@ class SourceFilterTask(Task):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         rate = 0 if self.mode == "solve" else self.learning_rate
-        return torch.optim.SGD(
-            coefficients(self.model), rate, self.momentum, nesterov=self.momentum > 0
-        )
+        nesterov = self.momentum > 0
+        return torch.optim.SGD(coefficients(self.model), rate, self.momentum, nesterov=nesterov)
 
     def on_train_epoch_start(self) -> None:
         if self.mode == "online":
@@ -159,10 +158,7 @@ class SourceFilterTask(Task):
         fitting.fix_gauge(self.model)
         self.history.append(self._costs())
         loss = self.history[-1][0].mean()
-        require(
-            loss.isfinite(),
-            f"training diverged: lower model.learning_rate from {self.learning_rate}",
-        )
+        require_finite([loss], self.learning_rate)
         self.log("train/loss", loss, sync_dist=True)
 
     def validation_step(self, notes: Statistics) -> None:
@@ -186,9 +182,8 @@ class SourceFilterTask(Task):
             by_pitch = [item for item in notes if item.note.instrument == name]
             by_pitch.sort(key=lambda item: item.f0_hz or 0)
             variance = own.variance(normalise=self.normalise_variance)
-            self.results[name] = report.Result(
-                own.metrics(), variance, by_pitch[len(by_pitch) // 2]
-            )
+            example = by_pitch[len(by_pitch) // 2]
+            self.results[name] = report.Result(own.metrics(), variance, example)
         for owner, result in self.results.items():
             prefix = "test" if owner is None else f"test/{owner}"
             self.log_dict({f"{prefix}/{k}": v for k, v in result.metrics.items()}, sync_dist=True)
