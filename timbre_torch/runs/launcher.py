@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import socket
+import threading
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import torch
 import torch.multiprocessing
 from lightning.fabric.plugins.environments.lightning import find_free_network_port
+from tqdm import tqdm
 
 from timbre_torch import processes
 from timbre_torch.errors import InputError, Stopped, require
@@ -21,6 +23,8 @@ from timbre_torch.runs.signals import stoppable
 from timbre_torch.runs.trainer import quiet_lightning
 
 __all__: list[str] = []
+
+_SECONDS_TO_LEAVE = 10
 
 Config = dict[str, Any]
 Work = Callable[[Config, RunFolder], None]
@@ -85,8 +89,10 @@ def _spawn(work: Work, config: Config, folder: RunFolder, count: int) -> None:
             raise
     finally:
         for child in children.processes:
-            child.kill()  # every file is written atomically
-            child.join()
+            child.terminate()
+        for child in children.processes:
+            child.join(_SECONDS_TO_LEAVE)
+            child.kill()  # if it still waits for the others. Every file is written atomically
     if not errors.empty():
         raise errors.get()
 
@@ -103,6 +109,7 @@ def _child(
 ) -> None:
     os.environ.update(place, LOCAL_RANK=str(rank))
     torch.set_num_threads(threads)
+    tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed process would leak
     with contextlib.ExitStack() as stack:
         try:
             with stoppable(_advice(config, folder), requeues=False):
