@@ -62,7 +62,7 @@ def long_fit(fit: Callable[[Tensor], object], sequence: Tensor) -> tuple[float, 
 
 
 if __name__ == "__main__":
-    for collection in ("philharmonia", "iowa"):
+    for collection in ("iowa", "philharmonia"):
         tests = [note for note in read_collection(corpora() / collection) if note.split == "test"]
         features = [mel_levels(*read_note(note)).values for note in tests]
         if sys.argv[1:] != ["speed"]:

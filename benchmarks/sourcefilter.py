@@ -29,6 +29,9 @@ def training(folder: Path) -> None:
             "train", folder / "random", philharmonia, "model.start=random"
         ),
         "philharmonia, sgd": run("train", folder / "sgd", philharmonia, "model.optimizer=sgd"),
+        "philharmonia, sgd for longer": run(
+            "train", folder / "long", philharmonia, "model.optimizer=sgd", "trainer.max_epochs=300"
+        ),
         "philharmonia, sgd offline": run(
             "train", folder / "both", philharmonia, "model.optimizer=sgd", "model.mode=offline"
         ),

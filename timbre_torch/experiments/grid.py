@@ -13,6 +13,7 @@ from timbre_torch.errors import require
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter.calibration import scored_partials
 from timbre_torch.models.sourcefilter.fitting import adopt_ranges, solve
+from timbre_torch.models.sourcefilter.objective import roughness_matrix
 from timbre_torch.models.storage import rebuilt
 from timbre_torch.progress import progress_bar
 from timbre_torch.report import sourcefilter as report
@@ -85,11 +86,12 @@ def _held_out_errors(
 ) -> Tensor:
     """Each note's mean squared error when its fold is left out."""
     statistics, errors = statistics_of(model, notes), []
+    penalty = smoothness * roughness_matrix(model)
     for fold in sorted(set(folds)):
         others = [row for row, own in enumerate(folds) if own != fold]
         training = statistics.select(statistics.instrument.new_tensor(others))
         adopt_ranges(model, training)
-        solve(model, training, smoothness)
+        solve(model, training, penalty)
         held_out = [item for item, own in zip(notes, folds, strict=True) if own == fold]
         for batch in batches(model, held_out):
             errors.append(mean_square(model.residuals(*batch), scored_partials(model, batch)).cpu())

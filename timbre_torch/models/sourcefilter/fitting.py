@@ -50,7 +50,7 @@ def fit_source_filter(
     batches = [Batch(model._index(instrument, len(dynamic)), notes, dynamic)]
     statistics = objective.summarise(model, batches)
     adopt_ranges(model, statistics)
-    solve(model, statistics, smoothness)
+    solve(model, statistics, smoothness * objective.roughness_matrix(model))
     calibrate(model, batches, [])
 
 
@@ -88,9 +88,9 @@ def start_random(model: SourceFilterModel, generator: torch.Generator) -> None:
 
 
 @torch.no_grad()
-def solve(model: SourceFilterModel, statistics: Statistics, smoothness: float) -> None:
-    """Set the coefficients to the exact minimum of the objective."""
-    penalty, rows = smoothness * objective.roughness_matrix(model), []
+def solve(model: SourceFilterModel, statistics: Statistics, penalty: Tensor) -> None:
+    """Set the coefficients to the exact minimum. `penalty` is the weighted `roughness_matrix`."""
+    rows = []
     for notes in _by_instrument(model, statistics):
         matrix, vector = objective.normal_equations(model, notes, penalty)
         rows.append(torch.cholesky_solve(vector[:, None], torch.linalg.cholesky(matrix))[:, 0])
@@ -106,9 +106,9 @@ class Preconditioner:
     A full step is the best one for the source with the filter held, and the other way round.
     """
 
-    def __init__(self, model: SourceFilterModel, statistics: Statistics, smoothness: float) -> None:
+    def __init__(self, model: SourceFilterModel, statistics: Statistics, penalty: Tensor) -> None:
         self.model = model
-        penalty, split = smoothness * objective.roughness_matrix(model), -model.filter_db.shape[1]
+        split = -model.filter_db.shape[1]
         sources, filters = [], []
         for notes in _by_instrument(model, statistics):
             curvature = 2 * objective.normal_equations(model, notes, penalty)[0]

@@ -21,6 +21,7 @@ from timbre_torch.models.sourcefilter.objective import (
     cost,
     objective,
     place,
+    roughness_matrix,
 )
 from timbre_torch.models.sourcefilter.smoothness import roughness
 from timbre_torch.report import sourcefilter as report
@@ -211,12 +212,13 @@ class SourceFilterTask(Task):
         self.notes, self.placement = notes, place(model, notes)
         self.counts = notes.instrument.bincount()
         solved = model if self.mode == "solve" else copy.deepcopy(model)
-        fitting.solve(solved, notes, self.smoothness)
+        penalty = self.smoothness * roughness_matrix(model)
+        fitting.solve(solved, notes, penalty)
         self.optimum = objective(solved, notes, self.smoothness, self.placement).cpu()
         self.preconditioner = None
         if self.mode != "solve":
             if not self.plain:
-                self.preconditioner = fitting.Preconditioner(model, notes, self.smoothness)
+                self.preconditioner = fitting.Preconditioner(model, notes, penalty)
             if self.start == "informed":
                 fitting.start_informed(model, notes)
             else:
