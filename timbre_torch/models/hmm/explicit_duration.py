@@ -9,7 +9,8 @@ from timbre_torch import inference
 from timbre_torch.errors import require
 from timbre_torch.inference.logspace import logsumexp
 from timbre_torch.models.hmm import parameters
-from timbre_torch.models.hmm.model import HiddenMarkovModel, draw_chain, normalise
+from timbre_torch.models.hmm.model import HiddenMarkovModel
+from timbre_torch.models.hmm.topology import draw_chain, normalise
 
 __all__ = ["ExplicitDurationHMM"]
 

@@ -1,21 +1,20 @@
 """The hidden Markov model."""
 
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.errors import InputError, require, require_choice
+from timbre_torch.errors import InputError, require
 from timbre_torch.inference import hmm_log_likelihood, hmm_posteriors, hmm_viterbi
-from timbre_torch.inference.logspace import draw, logsumexp, widest
+from timbre_torch.inference.logspace import widest
 from timbre_torch.models.hmm import parameters
 from timbre_torch.models.hmm.baum_welch import BaumWelch
 from timbre_torch.models.hmm.parameters import Statistics
 from timbre_torch.models.hmm.sequences import Sequences, as_sequences, count_states
+from timbre_torch.models.hmm.topology import Topology, allowed_moves, draw_chain, members, normalise
 
 __all__ = ["HiddenMarkovModel"]
-
-Topology = Literal["ergodic", "left-to-right"]
 
 
 class HiddenMarkovModel(nn.Module):
@@ -72,9 +71,9 @@ class HiddenMarkovModel(nn.Module):
         self._ordered = isinstance(topology, str) and topology == "left-to-right"
         if start_states is None and self._ordered:
             start_states = [0]
-        self.register_buffer("allowed", _allowed_moves(topology, size, max_skip))
-        self.register_buffer("starts", _members("start_states", start_states, size))
-        self.register_buffer("ends", _members("end_states", end_states, size))
+        self.register_buffer("allowed", allowed_moves(topology, size, max_skip))
+        self.register_buffer("starts", members("start_states", start_states, size))
+        self.register_buffer("ends", members("end_states", end_states, size))
         self.initial_logits = nn.Parameter(torch.zeros(size))
         self.transition_logits = nn.Parameter(parameters.random_logits(size, size, seed=seed))
 
@@ -338,46 +337,3 @@ class HiddenMarkovModel(nn.Module):
                 "`maximise`. Freeze it, or train by gradient descent"
             )
         return learn
-
-
-def draw_chain(
-    chain: tuple[Tensor, Tensor, Tensor], batch: int, time: int, generator: torch.Generator | None
-) -> Tensor:
-    """Paths (batch, time) of a Markov chain with these initial, transition and final scores."""
-    initial, moves, final = chain
-    onward = [final]
-    for _ in range(time - 1):  # the chance of going on to a proper end
-        onward.append(logsumexp(moves + onward[-1], 1))
-    scores = initial.expand(batch, -1)
-    require((scores + onward[-1]).isfinite().any(), f"no path is {time} frames long")
-    path = []
-    for future in reversed(onward):
-        path.append(draw(scores + future, generator))
-        scores = moves[path[-1]]
-    return torch.stack(path, 1)
-
-
-def normalise(logits: Tensor, allowed: Tensor) -> Tensor:
-    """Log probabilities over the last dimension; -inf where not `allowed`."""
-    logits = logits.where(allowed, -torch.inf)
-    return logits - logsumexp(logits, -1)[..., None].nan_to_num(torch.nan, neginf=0)
-
-
-def _allowed_moves(topology: Topology | Tensor, size: int, max_skip: int) -> Tensor:
-    require(max_skip >= 0, f"max_skip must not be negative, not {max_skip}")
-    every = torch.ones(size, size, dtype=torch.bool)
-    if isinstance(topology, str):
-        named = {"ergodic": every, "left-to-right": every.triu().tril(1 + max_skip)}
-        require_choice("topology", topology, named)
-        return named[topology]
-    mask = torch.as_tensor(topology).to("cpu", torch.bool, copy=True)
-    require(mask.shape == every.shape, f"topology must be {size} x {size}, not {tuple(mask.shape)}")
-    return mask
-
-
-def _members(name: str, states: list[int] | None, size: int) -> Tensor:
-    if states is None:
-        return torch.ones(size, dtype=torch.bool)
-    in_range = len(states) and all(-size <= state < size for state in states)
-    require(in_range, f"{name} must list some of the {size} states, not {states}")
-    return torch.isin(torch.arange(size), torch.as_tensor(states) % size)

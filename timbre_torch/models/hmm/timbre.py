@@ -14,8 +14,9 @@ from timbre_torch.models.codebook import Codebook
 from timbre_torch.models.hmm.categorical import CategoricalEmissions
 from timbre_torch.models.hmm.classifier import HMMClassifier
 from timbre_torch.models.hmm.gaussian import GaussianEmissions
-from timbre_torch.models.hmm.model import HiddenMarkovModel, Topology
+from timbre_torch.models.hmm.model import HiddenMarkovModel
 from timbre_torch.models.hmm.sequences import Sequences, as_sequences
+from timbre_torch.models.hmm.topology import Topology
 from timbre_torch.models.storage import settings_of
 
 __all__ = ["TimbreClassifier"]
