@@ -18,6 +18,7 @@ class Note:
         dynamic: From 0 to 1: ppp is 1/8, mp 4/8 and fff 1; a MIDI velocity v is v/128.
         split: "train", "validation" or "test".
         collection: The collection's name, where a run has several.
+        start, end: Where the note lies in its file, in seconds. None is the file's own.
     """
 
     path: Path
@@ -27,3 +28,5 @@ class Note:
     dynamic: float | None = None
     split: str | None = None
     collection: str = ""
+    start: float | None = None
+    end: float | None = None
