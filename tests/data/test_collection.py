@@ -36,6 +36,23 @@ def test_flat_folder_is_named_however_it_is_reached(tmp_path, monkeypatch):
         assert read_collection(root) == [Note(tmp_path / "oboe/A4.wav", "A4.wav", "oboe", 69)]
 
 
+@pytest.mark.parametrize(
+    ("name", "instrument", "midi", "dynamic"),
+    [
+        ("Flute.vib.ff.B3B4.aiff", "Flute", None, 7 / 8),
+        ("BbClar.pp.C5Bb5.aiff", "BbClar", None, 2 / 8),
+        ("double-bass_As2_05_forte_arco-normal.mp3", "double-bass", 46, 6 / 8),
+        ("Grand Piano mf A1.flac", "Grand Piano", 33, 5 / 8),
+        ("take.m4a", "take", None, None),
+        ("FF A#2.flac", "oboe", 46, 7 / 8),
+    ],
+)
+def test_one_sound_file(tmp_path, name, instrument, midi, dynamic):
+    touch(tmp_path / "oboe", name, "other.wav")
+    path = tmp_path / "oboe" / name
+    assert read_collection(path) == [Note(path, name, instrument, midi, dynamic)]
+
+
 def test_links_are_followed_but_not_round_loops(tmp_path):
     touch(tmp_path, "notes/violin/A4.wav", "disk/flute/C5.wav", "disk/other/C5.wav")
     links = {
@@ -109,12 +126,11 @@ def test_choosing_instruments(tmp_path):
     [
         ("gone", "No such file"),
         ("text", "no sound files"),
-        ("A4.wav", "one sound file"),
         ("header.csv", "lists no notes"),
     ],
 )
 def test_no_notes(tmp_path, root, message):
-    touch(tmp_path, "text/a.txt", "A4.wav")
+    touch(tmp_path, "text/a.txt")
     (tmp_path / "header.csv").write_text("path,instrument\n")
     with pytest.raises(InputError, match=f"{root}.*{message}"):
         read_collection(tmp_path / root)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from timbre_torch.data.layouts import NSYNTH_METADATA, TINYSOL_METADATA, read_nsynth, read_tinysol
 from timbre_torch.data.manifest import read_manifest
-from timbre_torch.data.names import parse_name
+from timbre_torch.data.names import instrument_in_name, parse_name
 from timbre_torch.data.note import Note
 from timbre_torch.errors import InputError, require, unknown_name
 from timbre_torch.files import PathLike
@@ -30,7 +30,8 @@ def read_collection(root: PathLike | None, instruments: Sequence[str] | None = N
 
     Args:
         root: A manifest, a folder with a `manifest.csv`, TinySOL or NSynth as downloaded, a folder
-            of instrument folders, or one instrument's folder. None is the demo notes.
+            of instrument folders, one instrument's folder, or one sound file. None is the demo
+            notes.
         instruments: The instruments to keep, in any letter case. None keeps all.
     """
     require(root != "", "the collection's path is blank")
@@ -46,8 +47,11 @@ def read_collection(root: PathLike | None, instruments: Sequence[str] | None = N
 
 
 def _read_file(path: Path) -> list[Note]:
-    advice = "A collection is a folder of them, or a CSV manifest"
-    require(path.suffix.lower() not in _AUDIO_SUFFIXES, f"{path} is one sound file. {advice}")
+    if path.suffix.lower() in _AUDIO_SUFFIXES:
+        instrument = unicodedata.normalize(
+            "NFKC", instrument_in_name(path.name) or path.parent.name
+        )
+        return [Note(path, path.name, instrument, *parse_name(path.name))]
     if path.name in (TINYSOL_METADATA, NSYNTH_METADATA):
         return _read_folder(path.parent)
     return read_manifest(path)

@@ -86,6 +86,25 @@ def parse_name(filename: str) -> tuple[int | None, float | None]:
     return _only({_midi(pitch[0]) for pitch in pitches}), _only(marks)
 
 
+def instrument_in_name(filename: str) -> str:
+    """What a file's name says before its pitch and dynamic, which may be nothing.
+
+    >>> instrument_in_name("Flute.vib.ff.B3B4.aiff"), instrument_in_name("take.m4a")
+    ('Flute', 'take')
+    """
+    stem = filename.rsplit(".", 1)[0]
+    pitch = _CAPITAL_PITCH.search(stem) or _ANY_PITCH.search(stem)
+    if pitch is None:
+        return stem
+    # Iowa's names go on after the instrument with the technique, between full stops.
+    name = stem[: pitch.start()].split(".")[0]
+    for word in _WORD.finditer(name):
+        if word[0].lower() != "piano" and word[0] != "F" and _mark(word[0]) is not None:
+            name = name[: word.start()]
+            break
+    return name.strip(" _-")
+
+
 def _midi(text: str) -> int | None:
     midi = _whole_number(text)
     if pitch := _PITCH.fullmatch(text.lower()):
