@@ -79,6 +79,14 @@ def test_unrelated_channels_are_averaged(read_bytes):
     torch.testing.assert_close(read_bytes(file_bytes(stereo))[0], stereo.mean(dim=1))
 
 
+@pytest.mark.parametrize(("later", "weights"), [(1, [0.5, 0.5]), (-1, [0.5, -0.5])])
+def test_the_whole_sound_decides_the_mix(read_bytes, later, weights):
+    stereo = torch.stack([tone(12), later * tone(12)], dim=1)
+    stereo[: 4 * RATE, 1] = 0  # dead for longer than a block
+    waveform, _ = read_bytes(file_bytes(stereo))
+    torch.testing.assert_close(waveform, stereo @ torch.tensor(weights))
+
+
 @pytest.mark.parametrize("unset", [bytes(4), b"\xff" * 4])
 def test_streamed_wav(read_bytes, unset):
     content = bytearray(file_bytes(tone()))
@@ -101,12 +109,46 @@ def test_variable_rate_mp3_with_no_length_is_read_whole(read_bytes, capfd):
     assert capfd.readouterr().err == ""
 
 
+# An ID3v1 tag, then an ID3v2 tag whose picture holds what look like frames.
+TAGS = (
+    b"TAG" + bytes(125) + b"ID3\3\0\0\0\0\x10\0" + (b"\xff\xfb\x10\0" + bytes(100)) * 19 + bytes(72)
+)
+
+
+@pytest.mark.parametrize(
+    ("between", "second_rate", "channels", "mode"),
+    [
+        (b"", RATE, 1, "VARIABLE"),
+        (TAGS, RATE, 1, "CONSTANT"),
+        (TAGS, 48000, 2, "VARIABLE"),
+        (b"APETAGEX\xff\xfb\x90", 8000, 1, "CONSTANT"),
+    ],
+    ids=range(4),
+)
+def test_joined_mp3_files_are_read_whole(read_bytes, capfd, between, second_rate, channels, mode):
+    options = {"bitrate_mode": mode, "compression_level": 0.1}
+    second = tone(1, 660, second_rate)[:, None].repeat(1, channels)
+    content = file_bytes(tone(1), "MP3", "MPEG_LAYER_III", **options) + between
+    content += file_bytes(second, "MP3", "MPEG_LAYER_III", second_rate, **options)
+    waveform, rate = read_bytes(content)
+    assert (len(waveform), rate) == (2 * RATE, RATE)
+    error = waveform.view(2, RATE) - torch.stack([tone(1), tone(1, 660)])
+    assert error[:, 3000:-3000].abs().max() < 0.05
+    assert capfd.readouterr().err == ""
+
+
+def test_the_limit_holds_for_joined_files(read_bytes, monkeypatch):
+    monkeypatch.setenv("TIMBRE_TORCH_MAX_SECONDS", "1.2")
+    with pytest.raises(InputError, match=r"over the limit of 1\.2 seconds"):
+        read_bytes(3 * file_bytes(tone(), "MP3", "MPEG_LAYER_III"))
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
         (b"", "0 bytes"),
         (b"not a sound" * 20, "not WAV"),
-        (b"\0\0\0\x1cftypM4A " + bytes(100), "M4A.*ffmpeg"),
+        (b"\0\0\0\x1cftypM4A " + bytes(100), "cut off before its index"),
         (file_bytes(np.zeros(0)), "no samples"),
         (file_bytes([0.0, math.nan]), "NaN"),
         (file_bytes(hiss(RATE, 0), "FLAC", "PCM_16")[:20000], "cut short"),
@@ -180,6 +222,18 @@ def test_resample_is_flat_and_does_not_alias(rates):
 def test_resample_keeps_the_last_sample_of_a_long_sound():
     # 147 / 160 of this is 147407.006, which float32 rounds to a whole number.
     assert len(audio.resample(torch.zeros(160 * 1002 + 123), 48000, 44100)) == 147 * 1002 + 114
+
+
+@pytest.mark.parametrize("rates", [(2, 1), (48000, 22050), (8000, 44100), (4001, 2000)])
+def test_resample_in_blocks_changes_neither_values_nor_gradients(monkeypatch, rates):
+    waveform = hiss(2 * 12345, 0).view(2, -1).requires_grad_()
+    whole = audio.resample(waveform, *rates)
+    monkeypatch.setattr("timbre_torch.audio.resampling._BLOCK_SAMPLES", 3000)
+    in_blocks = audio.resample(waveform, *rates)
+    torch.testing.assert_close(in_blocks, whole, atol=1e-4, rtol=0)
+    assert torch.equal(audio.resample(waveform.detach(), *rates), in_blocks)
+    gradients = [torch.autograd.grad(y.square().sum(), waveform) for y in (in_blocks, whole)]
+    torch.testing.assert_close(*gradients, atol=1e-3, rtol=0)
 
 
 def test_resample_has_gradients_after_inference():

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterator
 
 import torch
 import torch.nn.functional as F
@@ -13,6 +14,7 @@ from timbre_torch.errors import require
 __all__ = ["resample"]
 
 _MAX_TAPS = 1_000_000  # of the polyphase filter, which has about `up * down`
+_BLOCK_SAMPLES = 1 << 21
 _SINC = {"lowpass_filter_width": 64, "rolloff": 0.95, "beta": 10.0}
 
 
@@ -20,6 +22,7 @@ def resample(waveform: Tensor, from_rate: int, to_rate: int) -> Tensor:
     """Change the sample rate of waveforms, on their device and with gradients.
 
     The response is flat to 0.9 of the lower Nyquist frequency and 90 dB down beyond that Nyquist.
+    A long waveform is worked on in blocks, and needs little memory beyond the result.
 
     Args:
         waveform: (..., samples).
@@ -39,6 +42,38 @@ def resample(waveform: Tensor, from_rate: int, to_rate: int) -> Tensor:
     require(waveform.is_floating_point(), f"waveform must be a float tensor, not {waveform.dtype}")
     common = math.gcd(int(from_rate), int(to_rate))
     down, up = int(from_rate) // common, int(to_rate) // common
+    if waveform.shape[-1] <= _BLOCK_SAMPLES:
+        return _at_once(waveform, down, up)
+
+    blocks = _in_blocks(waveform, down, up)
+    if waveform.requires_grad and torch.is_grad_enabled():
+        return torch.cat([*blocks], dim=-1)
+    # Filling the result takes half the memory of joining the blocks.
+    resampled = waveform.new_empty(*waveform.shape[:-1], math.ceil(waveform.shape[-1] * up / down))
+    start = 0
+    for block in blocks:
+        resampled[..., start : start + block.shape[-1]] = block
+        start += block.shape[-1]
+    return resampled
+
+
+def _in_blocks(waveform: Tensor, down: int, up: int) -> Iterator[Tensor]:
+    """Consecutive blocks of the result, each made with all the input that its filter reaches."""
+    # Lengths are in periods of `down` samples in and `up` out, after which the phases repeat.
+    margin = math.ceil(_margin_samples(down, up) / down)
+    length = math.ceil(_BLOCK_SAMPLES / max(down, up))
+    for start in range(0, math.ceil(waveform.shape[-1] / down), length):
+        before = min(margin, start)
+        stretch = waveform[..., (start - before) * down : (start + length + margin) * down]
+        yield _at_once(stretch, down, up)[..., before * up : (before + length) * up]
+
+
+def _margin_samples(down: int, up: int) -> int:
+    """The input samples after which either filter has died away."""
+    return 256 * math.ceil(down / up)
+
+
+def _at_once(waveform: Tensor, down: int, up: int) -> Tensor:
     if down * up > _MAX_TAPS:
         resampled = _by_fft(waveform, down, up)
     else:
@@ -71,7 +106,7 @@ def _polyphase_filter(
 
 def _by_fft(waveform: Tensor, down: int, up: int) -> Tensor:
     """As `_by_polyphase`, in memory that does not grow with `up * down`."""
-    margin = 256 * math.ceil(down / up)  # keeps the end from ringing into the start
+    margin = _margin_samples(down, up)  # keeps the end from ringing into the start
     periods = math.ceil((waveform.shape[-1] + margin) / down)
     bins = periods * min(down, up) // 2 + 1
     spectrum = torch.fft.rfft(waveform, periods * down, norm="forward")[..., :bins]

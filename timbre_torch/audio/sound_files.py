@@ -7,7 +7,8 @@ import soundfile
 import torch
 from torch import Tensor
 
-from timbre_torch.audio.decoding import BLOCK_SAMPLES, decode, mix_to_mono
+from timbre_torch.audio.decoding import decode
+from timbre_torch.audio.reading import BLOCK_SAMPLES
 from timbre_torch.audio.resampling import resample
 from timbre_torch.audio.trimming import mono_samples
 from timbre_torch.errors import InputError, require
@@ -28,10 +29,10 @@ _MP3_RATES = (8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000)
 
 
 def read(path: PathLike, sample_rate: int | None = None) -> tuple[Tensor, int]:
-    """Read a WAV, AIFF, FLAC, Ogg or MP3 file as mono, whatever its extension.
+    """Read a WAV, AIFF, FLAC, Ogg, MP3, M4A, MP4 or WebM file as mono, whatever its extension.
 
     Channels are averaged, with dead ones left out and inverted ones turned over. Level and DC
-    offset stay as they are.
+    offset stay as they are. A video gives its first sound track.
 
     Args:
         path: The file.
@@ -47,13 +48,13 @@ def read(path: PathLike, sample_rate: int | None = None) -> tuple[Tensor, int]:
     """
     path = Path(path).expanduser()
     try:
-        channels, file_rate = decode(path)
+        samples, file_rate = decode(path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except ValueError as error:  # ours, or a name that this system's locale cannot spell
         raise InputError(f"cannot read {path}: {error}") from error
     rate = file_rate if sample_rate is None else sample_rate
-    return resample(torch.from_numpy(mix_to_mono(channels)), file_rate, rate), rate
+    return resample(torch.from_numpy(samples), file_rate, rate), rate
 
 
 def write(path: PathLike, waveform: Tensor, sample_rate: int) -> None:
