@@ -6,10 +6,13 @@ from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from timbre_torch.audio.decoding import FORMAT_NAMES
 from timbre_torch.data.layouts import NSYNTH_METADATA, TINYSOL_METADATA, read_nsynth, read_tinysol
+from timbre_torch.data.library import library_folder, read_library
 from timbre_torch.data.manifest import read_manifest
 from timbre_torch.data.names import instrument_in_name, parse_name
 from timbre_torch.data.note import Note
+from timbre_torch.data.sfz_notes import read_sfz_notes
 from timbre_torch.errors import InputError, require, unknown_name
 from timbre_torch.files import PathLike
 
@@ -21,17 +24,20 @@ DEMO_ROOT = Path(__file__).parent / "demo"
 _AUDIO_SUFFIXES = {
     *(".wav", ".wave", ".bwf", ".rf64", ".w64", ".aif", ".aiff", ".aifc", ".au", ".caf"),
     *(".flac", ".ogg", ".oga", ".opus", ".mp3"),
-    *(".m4a", ".mp4", ".aac", ".wma", ".wv", ".ape", ".webm", ".amr"),
+    *(".m4a", ".mp4", ".mov", ".3gp", ".aac", ".webm", ".weba", ".mka"),
+    *(".wma", ".wv", ".ape", ".amr"),
 }
 
 
 def read_collection(root: PathLike | None, instruments: Sequence[str] | None = None) -> list[Note]:
-    """The notes of a collection, sorted by name. No sound file is opened.
+    """The notes of a collection, sorted by name.
+
+    No sound file is opened, except for its sample rate where an SFZ file gives offsets into it.
 
     Args:
         root: A manifest, a folder with a `manifest.csv`, TinySOL or NSynth as downloaded, a folder
-            of instrument folders, one instrument's folder, or one sound file. None is the demo
-            notes.
+            of instrument folders, one instrument's folder, a sample library, an SFZ file, or one
+            sound file. None is the demo notes.
         instruments: The instruments to keep, in any letter case. None keeps all.
     """
     require(root != "", "the collection's path is blank")
@@ -43,15 +49,15 @@ def read_collection(root: PathLike | None, instruments: Sequence[str] | None = N
     require(notes, f"{path} lists no notes")
     if instruments is not None:
         notes = select(notes, [instruments] if isinstance(instruments, str) else instruments)
-    return sorted(notes, key=lambda note: note.name)
+    return sorted(notes, key=lambda note: (note.name, note.start or 0))
 
 
 def _read_file(path: Path) -> list[Note]:
     if path.suffix.lower() in _AUDIO_SUFFIXES:
-        instrument = unicodedata.normalize(
-            "NFKC", instrument_in_name(path.name) or path.parent.name
-        )
-        return [Note(path, path.name, instrument, *parse_name(path.name))]
+        name = instrument_in_name(path.name) or library_folder(path.parent).name
+        return [Note(path, path.name, unicodedata.normalize("NFKC", name), *parse_name(path.name))]
+    if path.suffix.lower() == ".sfz":
+        return read_sfz_notes(path)
     if path.name in (TINYSOL_METADATA, NSYNTH_METADATA):
         return _read_folder(path.parent)
     return read_manifest(path)
@@ -67,18 +73,19 @@ def _read_folder(root: Path) -> list[Note]:
         if (known := read_layout(root)) is not None:
             return known
 
-    notes = []
-    for path in sound_files(root):
-        name = path.relative_to(root)
-        folder = name.parts[0] if len(name.parts) > 1 else root.name
-        instrument = unicodedata.normalize("NFKC", folder)
-        notes.append(Note(path, name.as_posix(), instrument, *parse_name(path.name)))
-    require(notes, f"{root} holds no manifest.csv and no sound files (WAV, AIFF, FLAC, Ogg, MP3)")
-    return notes
+    files = [*_files_under(root)]
+    sounds = [path for path in files if path.suffix.lower() in _AUDIO_SUFFIXES]
+    require(sounds, f"{root} holds no manifest.csv and no sound files ({FORMAT_NAMES})")
+    return read_library(root, sounds, [path for path in files if path.suffix.lower() == ".sfz"])
 
 
 def sound_files(root: Path) -> Iterator[Path]:
-    """Every sound file under `root`. Links are followed, but no folder is entered twice."""
+    """Every sound file under `root`."""
+    return (path for path in _files_under(root) if path.suffix.lower() in _AUDIO_SUFFIXES)
+
+
+def _files_under(root: Path) -> Iterator[Path]:
+    """All but hidden files. Links are followed, but no folder is entered twice."""
     seen = set(root.resolve().parents)
     pending = deque([root])
     while pending:
@@ -90,8 +97,7 @@ def sound_files(root: Path) -> Iterator[Path]:
             if path.name.startswith(".") or path.name == "__MACOSX":
                 continue
             if not path.is_dir():
-                if path.suffix.lower() in _AUDIO_SUFFIXES:
-                    yield path
+                yield path
             elif not path.is_symlink():
                 pending.appendleft(path)
             elif path.resolve() not in real.parents:

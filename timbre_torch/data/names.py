@@ -49,7 +49,7 @@ def parse_dynamic(text: str | float) -> float:
     word = str(text).strip()
     if (velocity := _whole_number(word)) and 1 <= velocity <= 127:
         return velocity / 128
-    if (dynamic := _mark(word)) is not None:
+    if (dynamic := dynamic_mark(word)) is not None:
         return dynamic
     forms = "a mark from ppp to fff, a word such as mezzo-forte, or a whole MIDI velocity"
     raise InputError(f"'{text}' is not a dynamic. Write {forms} from 1 to 127")
@@ -78,12 +78,12 @@ def parse_name(filename: str) -> tuple[int | None, float | None]:
     # "piano" is the instrument, unless something else and then a pitch come before it.
     piano_from = pitches[0].end() if pitches and pitches[0].start() > 0 else len(name)
     marks = {
-        _mark(word[0])
+        dynamic_mark(word[0])
         for word in _WORD.finditer(name)
         if (word[0].lower() != "piano" or word.start() >= piano_from)
         and (word[0] != "F" or word.start() == 0)  # as in "Horn in F"
     }
-    return _only({_midi(pitch[0]) for pitch in pitches}), _only(marks)
+    return only({_midi(pitch[0]) for pitch in pitches}), only(marks)
 
 
 def instrument_in_name(filename: str) -> str:
@@ -99,7 +99,7 @@ def instrument_in_name(filename: str) -> str:
     # Iowa's names go on after the instrument with the technique, between full stops.
     name = stem[: pitch.start()].split(".")[0]
     for word in _WORD.finditer(name):
-        if word[0].lower() != "piano" and word[0] != "F" and _mark(word[0]) is not None:
+        if word[0].lower() != "piano" and word[0] != "F" and dynamic_mark(word[0]) is not None:
             name = name[: word.start()]
             break
     return name.strip(" _-")
@@ -122,10 +122,12 @@ def _whole_number(text: str) -> int | None:
     return int(number) if number.is_integer() else None
 
 
-def _mark(text: str) -> float | None:
+def dynamic_mark(text: str) -> float | None:
+    """The dynamic (0 to 1) of a mark such as "mf" or "mezzo-forte". None for any other text."""
     return _DYNAMICS.get(re.sub(r"[-_\s.]", "", text.lower()))
 
 
-def _only(values: set[T | None]) -> T | None:
+def only(values: set[T | None]) -> T | None:
+    """The one value other than None, or None if there are several."""
     known = values - {None}
     return known.pop() if len(known) == 1 else None

@@ -1,0 +1,152 @@
+"""The words with which sample libraries name their folders and files."""
+
+import functools
+import re
+from enum import Enum, auto
+
+__all__: list[str] = []
+
+
+class Role(Enum):
+    """What a folder's name says about the sounds in it."""
+
+    WRAPPER = auto()
+    """Nothing: "Samples", "44.1khz16bit"."""
+    LAYER = auto()
+    """Which recording of the same note: a dynamic, a round robin, a microphone."""
+    ARTICULATION = auto()
+    """How it is played. Unlike a layer, this may be the class that someone wants to learn."""
+    NAME = auto()
+    """Anything else, which may be an instrument."""
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+_WRAPPERS = _set("""
+    sample samples smp smpl audio wav wavs wave waves flac ogg mp3 aif aiff sfz files
+    khz hz k bit bits stereo mono
+""")
+_LAYERS = _set("""
+    pppp ppp pp p mp mf f ff fff ffff pianissimo mezzo mezzopiano mezzoforte forte fortissimo
+    soft quiet medium med loud hard dyn dynamic dynamics v vl vel velocity velocities layer layers
+    rr round robin robins roundrobin take takes
+    mic mics microphone microphones close near mid far room hall ambient amb ambience overhead
+    overheads oh spot decca tree front rear back left right l r di direct dry wet mix main
+    data sounds recordings notes instruments programs presets patches content resources assets
+    raw edited processed trimmed normalized looped unlooped
+    train training valid validation val test
+""")
+_GESTURES = _set("""
+    vibrato tremolo trill trills crescendo decrescendo diminuendo cresc decresc swell swells
+    glissando portamento bend bends fall falls steady flutter fluttertongue
+""")
+_ARTICULATIONS = _GESTURES | _set("""
+    articulation articulations sus sustain sustains sustained susvib susnv nosus long longs short
+    shorts normal ord ordinario regular legato leg stac stacc staccato staccatissimo spic spicc
+    spiccato marcato marc detache détaché martele tenuto portato accent sforzando fp
+    arco bowed pizz pizzicato snap bartok col legno sul pont ponticello tasto harmonic harmonics
+    vib nv novib nonvib no non senza con molto exp expressive trem gliss slide slides roll rolls
+    mute muted mutes unmuted sordino sord straight cup harmon open stopped damped palm growl
+    subtone finger fingered pick picked pluck plucked slap mallet mallets stick sticks hit hits
+    up down on off fast slow attack loop loops string
+""")
+_FAMILIES = _set("""
+    strings winds wind woodwind woodwinds reeds brass percussion keys keyboard keyboards orchestra
+    aerophones chordophones idiophones membranophones electrophones zithers lutes
+""")
+
+# Instrument -> its other spellings. Plurals in -s are understood.
+_SPELLINGS = {
+    "violin": "vln violino fiddle",
+    "viola": "vla",
+    "cello": "celli violoncello vlc",
+    "double-bass": "doublebass contrabass contrabasses uprightbass",
+    "bass": "basses",
+    "bass-clarinet": "bassclarinet",
+    "english-horn": "englishhorn coranglais",
+    "saxophone": "sax saxes",
+    "glockenspiel": "glock",
+    "celesta": "celeste",
+    "voice": "vocal choir chorus",
+    "piano": "pianoforte",
+} | dict.fromkeys(
+    _set("""
+        flute piccolo recorder ocarina whistle shakuhachi oboe clarinet bassoon contrabassoon
+        bagpipe harmonica melodica accordion concertina bandoneon harmonium organ
+        trumpet cornet flugelhorn horn trombone euphonium tuba
+        guitar banjo mandolin ukulele lute oud sitar koto erhu harp zither dulcimer psaltery
+        harpsichord clavichord clavinet rhodes wurlitzer
+        marimba xylophone vibraphone kalimba timpani
+    """),
+    "",
+)
+_INSTRUMENTS = {
+    word: name
+    for name, others in _SPELLINGS.items()
+    for spelling in (name, *others.split())
+    for word in (spelling, f"{spelling}s")
+    if word not in _FAMILIES
+}
+# Makers run these into a name of their own, as in "Meatbass".
+_ENDINGS = ("sax", "bass", "piano", "guitar", "flute", "violin", "cello")
+# Also a register and a dynamic, so another instrument in the same name comes first.
+_AMBIGUOUS = {"bass", "piano"}
+
+_PITCH = re.compile(r"[A-Ga-g][#sb]?-?[0-9]")
+# Capitals start a word, as in "susVib" and "KSHarp".
+_WORD = re.compile(r"(?i:mp3)|[A-Z]+(?![^\W\dA-Z_])|[A-Z]?[^\W\dA-Z_]+")
+
+
+def words_of(name: str) -> list[str]:
+    """The words of a name in lower case, without its numbers."""
+    return [word.casefold() for word in _WORD.findall(name)]
+
+
+@functools.lru_cache(maxsize=4096)  # asked about the words of every file
+def role_of(name: str) -> Role:
+    """The role of a folder of this name."""
+    words = set(words_of(name))
+    if _PITCH.fullmatch(name):
+        return Role.LAYER
+    if words and words <= _WRAPPERS:
+        return Role.WRAPPER
+    if any(len(word) > 1 for word in words):
+        words = {word for word in words if len(word) > 1}  # "sul G" and "mic A"
+    if words and words <= _WRAPPERS | _LAYERS:
+        return Role.LAYER
+    return Role.ARTICULATION if words <= _WRAPPERS | _LAYERS | _ARTICULATIONS else Role.NAME
+
+
+def is_gesture(name: str) -> bool:
+    """Whether a name is that of a movement in pitch or level, such as "vibrato"."""
+    return role_of(name) is Role.ARTICULATION and not _GESTURES.isdisjoint(words_of(name))
+
+
+def is_family(name: str) -> bool:
+    """Whether a name is that of a family of instruments, such as "Woodwinds"."""
+    return not _FAMILIES.isdisjoint(words_of(name)) and not instruments_in(name)
+
+
+def instruments_in(name: str) -> set[str]:
+    """The well-known instruments that a name mentions, each in one spelling."""
+    words, found = words_of(name), set()
+    while words:
+        word = words.pop(0)
+        if words and word + words[0] in _INSTRUMENTS:
+            word += words.pop(0)
+        if word not in _INSTRUMENTS:
+            word = next((ending for ending in _ENDINGS if word.endswith(ending)), "")
+        if word:
+            found.add(_INSTRUMENTS[word])
+    return found - _AMBIGUOUS or found
+
+
+def without_articulation(name: str) -> str:
+    """A name without the layers and articulations at its end: "cello_pizz_ff" is "cello"."""
+    for word in reversed([*_WORD.finditer(name)][1:]):
+        if role_of(word[0]) is Role.NAME:
+            break
+        name = name[: word.start()].rstrip(" _-.,([")
+    return name
