@@ -123,7 +123,11 @@ def _as_arrays(frames: Iterator["AudioFrame"], like: "AudioFrame") -> Iterator[n
         return frame.format.name, frame.layout.name, frame.sample_rate
 
     channels = like.layout.nb_channels
-    for _, run in itertools.groupby(frames, setting):
+    usual = "fltp", like.layout.name, like.sample_rate
+    for found, run in itertools.groupby(frames, setting):
+        if found == usual and channels <= 2:  # converting would take longer than decoding
+            yield from (each.to_ndarray().T for each in run)
+            continue
         converter = av.AudioResampler("flt", like.layout, like.sample_rate)
         for frame in itertools.chain(run, [None]):  # None flushes
             for converted in converter.resample(frame):
