@@ -3,6 +3,7 @@ defaults:
   - override /model: segmental
 
 model:
+  pitch_tracker: yin
   segment_levels: false
   smoothing_seconds: 0
   pitch_span_cents: 5440  # 190 to 4400 Hz

@@ -13,6 +13,7 @@ loudness_span_sones: 5
 segment_levels: true  # the HMMs see each segment's level, besides its primitive and duration
 num_states: 3
 variance_floor: 0.2
+pitch_tracker: hmm  # or yin
 
 gradient_epochs: 0  # of learning the primitives, noise, durations and transitions
 learning_rate: 0.02

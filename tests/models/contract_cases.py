@@ -89,7 +89,14 @@ def envelopes(_, lengths, amplitude, f0_hz):
     return features.partial_envelopes(partials)[:-1]
 
 
+def notes(_, lengths, waveform):
+    found = m.find_notes(waveform, RATE, lengths)
+    return [torch.tensor(own).to(waveform.device) for own in found]
+
+
 ANALYSES = {
+    "track_pitch": analysis(m.track_pitch),
+    "find_notes": Case(sound, notes),
     "resample": Case(sound, lambda _, n, waveform: audio.resample(filled(waveform, 0), RATE, 8000)),
     "trim_silence": alone(audio.trim_silence)._replace(example=silent_edges),
     "yin": analysis(features.yin, min_hz=100),

@@ -15,6 +15,7 @@ __all__ = ["resample"]
 
 _MAX_TAPS = 1_000_000  # of the polyphase filter, which has about `up * down`
 _BLOCK_SAMPLES = 1 << 21
+_FAST_CHANNELS, _LONG_SAMPLES = 32, 1 << 16
 _SINC = {"lowpass_filter_width": 64, "rolloff": 0.95, "beta": 10.0}
 
 
@@ -87,6 +88,11 @@ def _by_polyphase(waveform: Tensor, down: int, up: int) -> Tensor:
     torchaudio applies the same filter, but finds the length in float32 and so can drop a sample.
     """
     kernel, reach = _polyphase_filter(down, up, waveform.dtype, waveform.device)
+    if up < _FAST_CHANNELS // 2 and waveform.shape[-1] > _LONG_SAMPLES:
+        # A convolution with few outputs is slow, so several periods are filtered as one.
+        periods = _FAST_CHANNELS // up
+        shifts = [(period * down, (periods - 1 - period) * down) for period in range(periods)]
+        kernel, down = torch.cat([F.pad(kernel, shift) for shift in shifts]), periods * down
     rows = F.pad(waveform.reshape(-1, 1, waveform.shape[-1]), (reach, reach + down))
     return F.conv1d(rows, kernel, stride=down).mT.reshape(*waveform.shape[:-1], -1)
 

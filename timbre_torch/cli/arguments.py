@@ -2,9 +2,13 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from timbre_torch.errors import require
+from timbre_torch.errors import InputError, require
 from timbre_torch.files import PathLike, check_output
+
+if TYPE_CHECKING:
+    import torch
 
 __all__: list[str] = []
 
@@ -12,6 +16,7 @@ __all__: list[str] = []
 COMMANDS = {
     "train": "train a model on a collection of notes",
     "evaluate": "score a trained run on a collection",
+    "notes": "find the notes of a solo recording",
     "play": "render a note from a source-filter run",
     "classify": "name the instrument of sound files",
     "encode": "code a sound's evolving spectrum in a small file",
@@ -62,6 +67,37 @@ def add_sample_rate(parser: argparse.ArgumentParser, default: int | None) -> Non
 def check_sample_rate(rate: int | None) -> None:
     """Refuse a `--sample-rate` that is out of range."""
     check_range("--sample-rate", rate, 8000, 192000)
+
+
+def named_sounds(names: list[str]) -> list[str]:
+    """The files that were named, with each folder replaced by the sound files under it."""
+    sounds = []
+    for name in names:
+        if (folder := Path(name).expanduser()).is_dir():
+            from timbre_torch.audio.decoding import FORMAT_NAMES
+            from timbre_torch.data.collection import sound_files
+
+            paths = sorted(sound_files(folder))
+            require(paths, f"{folder} holds no sound files ({FORMAT_NAMES})")
+            sounds += map(str, paths)
+        else:
+            sounds.append(name)
+    return sounds
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    """`--device`."""
+    parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+
+
+def checked_device(name: str) -> "torch.device":
+    """The `--device` of this `name`, if tensors can go there and back."""
+    import torch
+
+    try:
+        return torch.zeros(1).to(name).cpu().to(name).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"--device {name} cannot be used: {str(error).splitlines()[0]}") from error
 
 
 def add_plot(parser: argparse.ArgumentParser, content: str) -> None:

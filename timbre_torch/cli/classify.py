@@ -3,11 +3,10 @@
 import argparse
 import contextlib
 import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from timbre_torch.cli.arguments import parser_for
+from timbre_torch.cli.arguments import add_device, checked_device, named_sounds, parser_for
 from timbre_torch.errors import InputError, require
 
 __all__: list[str] = []
@@ -21,29 +20,23 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("run", type=Path, help="the folder of a classifier's run")
     parser.add_argument("files", nargs="+", help="sound files, or folders of them")
     parser.add_argument("--json", action="store_true", help="a JSON object on each line")
-    parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
+    add_device(parser)
     _classify(parser.parse_args(arguments))
 
 
 def _classify(options: argparse.Namespace) -> None:
-    import torch
-
     from timbre_torch.data.analysis import extract
     from timbre_torch.data.note import Note
     from timbre_torch.inference.hmm.passes import brief_job
     from timbre_torch.models.storage import load
     from timbre_torch.progress import progress_bar, tell
 
-    try:
-        device = torch.zeros(1).to(options.device).cpu().to(options.device).device
-    except (RuntimeError, AssertionError, ImportError) as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f"--device {options.device} cannot be used: {cause}") from error
+    device = checked_device(options.device)
     model: Any = load(options.run).to(device)
     kind, can_reject = type(model).__name__, hasattr(model, "recognise")
     if not hasattr(model, "classify"):
         raise InputError(f"{options.run} holds a {kind}, and this needs a classifier")
-    notes = [Note(Path(name).expanduser(), name, "") for name in _expand(options.files)]
+    notes = [Note(Path(name).expanduser(), name, "") for name in named_sounds(options.files)]
 
     def extractor(waveform: Any, sample_rate: int, lengths: Any, hint_hz: Any) -> list[Any]:
         if not can_reject:
@@ -71,15 +64,3 @@ def _classify(options: argparse.Namespace) -> None:
         print(json.dumps(line) if options.json else f"{note.name}\t{line['label']}\t{chance:.2f}")
     failed = sum(isinstance(results[note], str) for note in notes)
     require(not failed, f"{failed} of {len(notes)} files could not be classified")
-
-
-def _expand(names: list[str]) -> Iterator[str]:
-    from timbre_torch.data.collection import sound_files
-
-    for name in names:
-        if (folder := Path(name).expanduser()).is_dir():
-            paths = sorted(sound_files(folder))
-            require(paths, f"{folder} holds no sound files (WAV, AIFF, FLAC, Ogg, MP3)")
-            yield from map(str, paths)
-        else:
-            yield name

@@ -33,14 +33,15 @@ def run(arguments: list[str]) -> None:
 
 def _describe(options: argparse.Namespace) -> None:
     from timbre_torch import audio
+    from timbre_torch.formats.labels import label_track
     from timbre_torch.models import describe
 
     description = describe(*audio.read(options.file))
     movements = {"pitch": description.pitch, "loudness": description.loudness}
     if options.labels:
         labels = sorted((m, name) for name, own in movements.items() for m in own)
-        lines = [f"{m.start:.6f}\t{m.end:.6f}\t{name} {_words(m, name)}\n" for m, name in labels]
-        write_atomically(options.labels, "".join(lines))
+        track = label_track((m.start, m.end, f"{name} {_words(m, name)}") for m, name in labels)
+        write_atomically(options.labels, track)
     if options.plot:
         from timbre_torch.report.segmental import description_picture
 

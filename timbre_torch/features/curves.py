@@ -1,6 +1,5 @@
 """The curves of pitch and loudness whose shapes the segmental model describes."""
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -8,25 +7,25 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.audio.precision import filter_exactly
+from timbre_torch.errors import require_choice
 from timbre_torch.features import safe
-from timbre_torch.features.frames import batched_like, resampled_batch
+from timbre_torch.features.frames import Framing, batched_like, resampled_batch
 from timbre_torch.features.loudness_model import loudness
-from timbre_torch.features.pitch_track import yin
+from timbre_torch.features.tracking import spectra
+from timbre_torch.features.tracking.tracker import track_pitch
+from timbre_torch.features.yin_contour import yin_cents
 
 __all__ = ["Contours", "angles", "contours"]
 
-_RATE = 44100
-FRAME_RATE = _RATE / 256
-_WINDOW_SECONDS = 0.0464
-_MAX_APERIODICITY = 0.3
+_RATE, _HOP = 44100, 256
+FRAME_RATE = _RATE / _HOP
+PITCH_TRACKERS = ("hmm", "yin")
 _SILENT = 1 / 50  # of the loudest frame's sones: some 50 dB down
 _LEAP_CENTS = 300  # in one frame, which no slide reaches
-# A pitch tracker's errors are an octave, a twelfth or two octaves, and brief.
-_ERROR_CENTS, _MAX_ERROR_FRAMES = (-2400, -1902, -1200, 1200, 1902, 2400), 70
 
 
 class Contours(NamedTuple):
-    """From `contours`: 46.4 ms windows every 5.8 ms. Missing values and padding are NaN."""
+    """From `contours`: a frame every 5.8 ms. Missing values and padding are NaN."""
 
     pitch_cents: Tensor
     """(batch, time), with A4 at 6900; missing where unvoiced or silent."""
@@ -36,16 +35,20 @@ class Contours(NamedTuple):
     """(batch,) frames."""
 
 
-def contours(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Contours:
+def contours(
+    waveform: Tensor, sample_rate: int, lengths: Tensor | None = None, *, pitch_tracker: str = "hmm"
+) -> Contours:
     """Measure the curves of pitch and loudness, at 172 frames a second.
 
-    Brief octave errors are corrected. Gradients reach the waveform from both curves, with YIN's
-    lags and the missing frames held.
+    Gradients reach the waveform from both curves, with the tracker's path and the missing frames
+    held.
 
     Args:
         waveform: (batch, samples), or (samples,) for results without a batch.
         sample_rate: In Hz.
         lengths: (batch,) samples. The default is all of them.
+        pitch_tracker: "hmm" is `models.track_pitch`. "yin" is YIN with its brief octave errors
+            corrected, which needs a clean sound.
 
     Returns:
         `Contours` (batch, time), in cents and in sones, with full scale at 90 dB SPL.
@@ -54,31 +57,35 @@ def contours(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) 
     >>> contours(tone, 16000).pitch_cents[40].round()
     tensor(6900.)
     """
-    (batch, lengths), hop = resampled_batch(waveform, sample_rate, lengths, _RATE), 1 / FRAME_RATE
-    sones = loudness(batch, _RATE, lengths, window_seconds=2048 / _RATE, hop_seconds=hop)
-    track = yin(batch, _RATE, lengths, min_hz=38, window_seconds=_WINDOW_SECONDS, hop_seconds=hop)
+    require_choice("pitch_tracker", pitch_tracker, PITCH_TRACKERS)
+    batch, samples = resampled_batch(waveform, sample_rate, lengths, _RATE)
+    framing = Framing(batch, samples, _HOP)
+    sones = loudness(batch, _RATE, samples, window_seconds=2048 / _RATE, hop_seconds=1 / FRAME_RATE)
     sounding = sones > _SILENT * sones.amax(1, keepdim=True)
-    cents = 6900 + 1200 * safe.log2(track.f0_hz / 440)
-    cents = cents.where(sounding & (track.aperiodicity < _MAX_APERIODICITY), torch.nan)
-    cents = cents - torch.stack([_octave_errors(curve) for curve in cents.detach()])
-    # Any other leap is a new note, and breaks the curve.
+    if pitch_tracker == "yin":
+        cents = yin_cents(framing, _RATE, sounding)
+    else:
+        cents = _tracked_cents(waveform, sample_rate, lengths, sones.shape[1])
+        cents = cents.where(sounding & framing.valid, torch.nan)
+    # A leap is a new note, and breaks the curve.
     cents = cents.masked_fill(F.pad(cents.diff().abs() > _LEAP_CENTS, (1, 0)), torch.nan)
-    return batched_like(waveform, Contours(cents, sones.where(sounding, torch.nan), track.lengths))
+    return batched_like(waveform, Contours(cents, sones.where(sounding, torch.nan), framing.counts))
 
 
-def _octave_errors(cents: Tensor) -> Tensor:
-    """(time,): the error in each short stretch that leaps by one of `_ERROR_CENTS` and returns."""
-    errors = torch.zeros_like(cents)
-    frames = cents.isfinite().nonzero()[:, 0]
-    steps = cents[frames].diff()
-    leaps = (steps.abs() > _LEAP_CENTS).nonzero()[:, 0]
-    pairs = pairwise(zip(frames[leaps + 1].tolist(), steps[leaps].tolist(), strict=True))
-    for (start, away), (stop, back) in pairs:
-        error = min(_ERROR_CENTS, key=lambda interval: abs(interval - away))
-        if max(abs(away - error), abs(back + error)) < 150 and stop - start < _MAX_ERROR_FRAMES:
-            errors[start:stop] = error
-            next(pairs, None)  # the leap back starts no new stretch
-    return errors
+def _tracked_cents(
+    waveform: Tensor, sample_rate: int, lengths: Tensor | None, count: int
+) -> Tensor:
+    """`track_pitch`, interpolated to (batch, count) of our frames."""
+    track = track_pitch(torch.atleast_2d(waveform), sample_rate, lengths)
+    voiced = track.f0_hz.isfinite()
+    cents = 6900 + 1200 * (track.f0_hz.where(voiced, 440) / 440).log2()
+    place = torch.arange(count, device=cents.device) * (_HOP * spectra.FRAME_RATE)
+    share, last = (place % _RATE).to(cents) / _RATE, track.lengths[:, None] - 1
+    earlier, later = ((place // _RATE + step).minimum(last) for step in (0, 1))
+    before, after = cents.gather(1, earlier), cents.gather(1, later)
+    joined = voiced.gather(1, earlier) & voiced.gather(1, later)
+    joined &= (after - before).abs() < _LEAP_CENTS
+    return before.lerp(after, share).where(joined, torch.nan)
 
 
 def smoothed(curve: Tensor, seconds: float) -> Tensor:

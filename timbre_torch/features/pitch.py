@@ -27,6 +27,11 @@ def midi_to_hz(midi: float) -> float:
     return 440.0 * 2 ** ((midi - 69) / 12)
 
 
+def hz_to_midi(f0_hz: float) -> float:
+    """The fractional MIDI note number of a frequency."""
+    return 69 + 12 * math.log2(f0_hz / 440)
+
+
 def note_pitch(
     waveform: Tensor,
     sample_rate: int,

@@ -1,9 +1,11 @@
 """The YIN pitch tracker of de Cheveigné and Kawahara."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.errors import require
@@ -15,6 +17,9 @@ __all__ = ["PitchTrack", "yin"]
 # A semitone beyond A0 and C8: pianos are tuned wider than equal temperament.
 LOWEST_HZ = 25.9
 HIGHEST_HZ = 4440.0
+# A windowed sinc, at 0.5, 1.5, 2.5... samples to either side.
+_SINC = [(-1) ** n / (n + 0.5) * math.cos(math.pi * (n + 0.5) / 24) for n in range(12)]
+_HALFWAY_TAPS = [tap / (2 * sum(_SINC)) for tap in _SINC]
 
 
 class PitchTrack(NamedTuple):
@@ -71,16 +76,30 @@ def yin(
     window = max_lag if window_seconds is None else round(window_seconds * sample_rate)
     require(window >= 2, f"window_seconds={window_seconds} is under two samples")
 
+    track = yin_frames(framing, sample_rate, (min_lag, max_lag), window, threshold, fine_dip_depths)
+    return batched_like(waveform, track)
+
+
+def yin_frames(
+    framing: Framing,
+    sample_rate: int,
+    lags: tuple[int, int],
+    window: int,
+    threshold: float,
+    depths_of: Callable[[Tensor, int], Tensor],
+) -> PitchTrack:
+    """`yin` of a checked batch, in samples, with either way of finding the dips' depths."""
+    min_lag, max_lag = lags
     frames = framing.frames(window, ahead=max_lag)
     f0_hz = frames.new_full(frames.shape[:2], torch.nan)
     aperiodicity = frames.new_ones(frames.shape[:2])
     for at in framing.chunks(framing.valid, frames.shape[2]):
         differences = difference(frames[at], window)
-        depths = dip_depths(differences, min_lag)
+        depths = depths_of(differences, min_lag)
         period, depth = choose_period(differences, depths, min_lag, threshold)
         f0_hz[at] = (sample_rate / period).where(depth.isfinite(), torch.nan)
         aperiodicity[at] = depth
-    return batched_like(waveform, PitchTrack(f0_hz, aperiodicity.clamp(0, 1), framing.counts))
+    return PitchTrack(f0_hz, aperiodicity.clamp(0, 1), framing.counts)
 
 
 def lag_range(sample_rate: int, min_hz: float, max_hz: float) -> tuple[int, int]:
@@ -119,8 +138,40 @@ def dip_depths(differences: Tensor, min_lag: int) -> Tensor:
     """
     curve = normalise(differences)[..., min_lag - 1 :]
     before, centre, after = curve[..., :-2], curve[..., 1:-1], curve[..., 2:]
-    depth = centre - safe.divide((after - before).square(), 8 * (before + after - 2 * centre))
-    return depth.where((centre < before) & (centre <= after), torch.inf)
+    return _floor(before, centre, after).where((centre < before) & (centre <= after), torch.inf)
+
+
+def fine_dip_depths(differences: Tensor, min_lag: int) -> Tensor:
+    """`dip_depths`, for dips too narrow for a parabola through whole lags.
+
+    A bright tone has those. Its period would lose to a multiple that falls nearer a whole lag.
+    """
+    reach, num_lags = len(_HALFWAY_TAPS), differences.shape[-1]
+    depths = dip_depths(differences, min_lag)
+    if num_lags <= min_lag + reach:
+        return depths
+    # The difference is even in the lag. Past the last lags it is unknown, so those stay coarse.
+    mirrored = torch.cat([differences[..., 1 : reach + 1].flip(-1), differences], -1)
+    count = num_lags - reach
+    halfway = torch.zeros_like(differences[..., :count])  # at each lag + 0.5
+    for step, tap in enumerate(_HALFWAY_TAPS):
+        halfway.add_(mirrored[..., reach - step :][..., :count], alpha=tap)
+        halfway.add_(mirrored[..., reach + step + 1 :][..., :count], alpha=tap)
+
+    whole = differences[..., min_lag - 1 : count + 1]
+    before, centre, after = whole[..., :-2], whole[..., 1:-1], whole[..., 2:]
+    early, late = halfway[..., min_lag - 1 : -1], halfway[..., min_lag:]
+    floor = torch.where(early < centre, _floor(before, early, centre), _floor(early, centre, late))
+    floor = torch.where(late < centre.minimum(early), _floor(centre, late, after), floor)
+    lags = torch.arange(min_lag, count, device=differences.device)
+    fine = safe.divide(floor * lags, differences.cumsum(-1)[..., min_lag:count])
+    fine = F.pad(fine, (0, depths.shape[-1] - fine.shape[-1]), value=torch.inf)
+    return torch.where(depths.isfinite() & (fine < depths), fine, depths)
+
+
+def _floor(before: Tensor, centre: Tensor, after: Tensor) -> Tensor:
+    """The value at which the parabola through three evenly spaced values turns."""
+    return centre - safe.divide((after - before).square(), 8 * (before + after - 2 * centre))
 
 
 def choose_period(

@@ -1,5 +1,6 @@
 """The models, as `nn.Module`s that need neither Lightning nor Hydra."""
 
+from timbre_torch.features.tracking.tracker import TrackedPitch, track_pitch
 from timbre_torch.models.bspline import bspline_basis
 from timbre_torch.models.codebook import Codebook
 from timbre_torch.models.hmm.baum_welch import BaumWelch
@@ -13,6 +14,7 @@ from timbre_torch.models.ism.bank import InterpolatingStateBank
 from timbre_torch.models.ism.codec import EncodedSound
 from timbre_torch.models.ism.layer import InterpolatingStateLayer
 from timbre_torch.models.ism.model import InterpolatingStateModel
+from timbre_torch.models.notes.finding import FoundNote, find_notes
 from timbre_torch.models.partials.analysis import track_partials
 from timbre_torch.models.partials.tracker import GreedyTracker, PartialTracker
 from timbre_torch.models.recognizer.model import InstrumentRecognizer, Recognition
@@ -33,6 +35,7 @@ __all__ = [
     "Description",
     "EncodedSound",
     "ExplicitDurationHMM",
+    "FoundNote",
     "GaussianEmissions",
     "GestureClassifier",
     "GreedyTracker",
@@ -50,8 +53,11 @@ __all__ = [
     "SegmentalModel",
     "SourceFilterModel",
     "TimbreClassifier",
+    "TrackedPitch",
     "bspline_basis",
     "describe",
+    "find_notes",
     "fit_source_filter",
     "track_partials",
+    "track_pitch",
 ]

@@ -72,7 +72,9 @@ def load(run: PathLike) -> nn.Module:
         raise InputError(f"{path} holds no model that this timbre_torch knows ({name})")
     try:
         with SizeGuard():
-            model = kind(**json.loads(header["settings"]))
+            model = kind(
+                **{**getattr(kind, "former_settings", {}), **json.loads(header["settings"])}
+            )
         model.load_state_dict(tensors, assign=True)
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from error

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from timbre_torch import processes
+from timbre_torch import processes, weights
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import Batches, epoch_generator, in_batches
 from timbre_torch.data.cache import FeatureCache, Features
@@ -33,10 +33,18 @@ _NOTES_AT_ONCE, _EXAMPLES = 16, 6
 class Curves:
     """The pitch and loudness of each gesture."""
 
+    pitch_tracker: str
+
+    def __repr__(self) -> str:
+        # This keys the cache, and an unfinished run knows its notes by their keys.
+        return "Curves()" if self.pitch_tracker == "yin" else f"Curves(tracker={weights.VERSION})"
+
     def __call__(
         self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
     ) -> Sequence[Features | str]:
-        curves = GestureClassifier.analyse(waveform, sample_rate, lengths)
+        curves = GestureClassifier.analyse(
+            waveform, sample_rate, lengths, pitch_tracker=self.pitch_tracker
+        )
         return [
             {"pitch": pitch[:count], "loudness": loudness[:count]}
             for pitch, loudness, count in zip(*curves, strict=True)
@@ -82,7 +90,7 @@ class SegmentalTask(ClassifierTask):
         return source._replace(root=str(root), description=report.SKETCHES)
 
     def extractor(self, *, training: bool) -> Curves:
-        return Curves()
+        return Curves(self.model.settings["pitch_tracker"])
 
     def collate(self, notes: Notes) -> Contours:
         features = [item.features() for item in notes]

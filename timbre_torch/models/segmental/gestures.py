@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import torch
@@ -11,7 +13,14 @@ from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch.errors import require, require_choice
 from timbre_torch.features import safe
-from timbre_torch.features.curves import FRAME_RATE, Contours, angles, contours, smoothed
+from timbre_torch.features.curves import (
+    FRAME_RATE,
+    PITCH_TRACKERS,
+    Contours,
+    angles,
+    contours,
+    smoothed,
+)
 from timbre_torch.features.frames import as_batch
 from timbre_torch.features.spectral import Frames
 from timbre_torch.models.hmm.classifier import HMMClassifier
@@ -46,6 +55,7 @@ class GestureClassifier(nn.Module):
         segment_levels: Whether the HMMs also see where each segment lies in the curve's range.
         num_states: Of each HMM.
         variance_floor: Of the HMMs, which have few segments to learn from.
+        pitch_tracker: "hmm" or "yin", as for `features.contours`.
 
     >>> model = GestureClassifier(["up", "down"], num_durations=5)
     >>> time = torch.arange(8000) / 16000
@@ -53,6 +63,9 @@ class GestureClassifier(nn.Module):
     >>> model.classify(glide, 16000).shape, model.analyse(glide, 16000).lengths
     (torch.Size([1, 2]), tensor([87]))
     """
+
+    # What a stored model that lacks a setting was trained with.
+    former_settings = MappingProxyType({"pitch_tracker": "yin"})
 
     def __init__(
         self,
@@ -70,6 +83,7 @@ class GestureClassifier(nn.Module):
         segment_levels: bool = True,
         num_states: int = 3,
         variance_floor: float = 0.2,
+        pitch_tracker: str = "hmm",
     ) -> None:
         settings = settings_of(locals())
         super().__init__()
@@ -81,6 +95,9 @@ class GestureClassifier(nn.Module):
         same_sizes = primitives is None or len({len(shape) for shape in primitives}) == 1
         require(same_sizes, "each of the primitives needs the same number of angles")
         require(smoothing_seconds >= 0, "smoothing_seconds must not be negative")
+        require_choice("pitch_tracker", pitch_tracker, PITCH_TRACKERS)
+        if pitch_tracker != "hmm":  # `analyse` is static, but on a model it follows the model
+            self.analyse = partial(self.analyse, pitch_tracker=pitch_tracker)  # type: ignore[method-assign]
         self.smoothing_seconds, self.variance_floor = smoothing_seconds, variance_floor
         self.segment_features = 3 if segment_levels else 2
         self.instruments, self.num_states = list(instruments), num_states
@@ -190,20 +207,29 @@ class GestureClassifier(nn.Module):
         return self(self.analyse(waveform, sample_rate, lengths))
 
     @staticmethod
-    def analyse(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Contours:
+    def analyse(
+        waveform: Tensor,
+        sample_rate: int,
+        lengths: Tensor | None = None,
+        *,
+        pitch_tracker: str = "hmm",
+    ) -> Contours:
         """Measure the curves, with each gesture's peak at 70 dB SPL so that gain changes nothing.
 
         Args:
             waveform: (batch, samples); (samples,) is a batch of one.
             sample_rate: In Hz.
             lengths: (batch,) samples. The default is all of them.
+            pitch_tracker: By default the model's own.
 
         Returns:
             `Contours` (batch, time), in cents and in sones.
         """
         batch, lengths = as_batch(waveform, lengths)
         peak = batch.abs().amax(1, keepdim=True).clamp_min(1e-6)
-        return contours(batch * (10 ** (-20 / 20) / peak), sample_rate, lengths)
+        return contours(
+            batch * (10 ** (-20 / 20) / peak), sample_rate, lengths, pitch_tracker=pitch_tracker
+        )
 
 
 def _levels(curve: Tensor, start: Tensor, stop: Tensor) -> Tensor:

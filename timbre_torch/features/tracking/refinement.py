@@ -1,0 +1,62 @@
+"""From a pitch on the tracker's grid to the exact one, by the frequencies of its harmonics."""
+
+import torch
+from torch import Tensor
+
+from timbre_torch.features import safe
+from timbre_torch.features.frames import power_of
+from timbre_torch.features.tracking.spectra import RATE, frames_of
+
+__all__: list[str] = []
+
+# The frame for each range of pitch in Hz: its Gaussian window has a deviation of about a period.
+_FRAME_SIZES = ((100, torch.inf, 1024), (50, 100, 2048), (0, 50, 4096))
+_NUM_HARMONICS = 6
+_SEARCH_BINS = 2
+_TRUSTED_SEMITONES = 0.35  # a peak much further off belongs to another note, or to noise
+_FRAMES_AT_ONCE = 256
+
+
+def refined_midi(batch: Tensor, first: int, coarse_midi: Tensor) -> Tensor:
+    """The exact pitch (batch, time) near `coarse_midi`, from frame `first` of waveforms at `RATE`.
+
+    Gradients reach the waveforms, with the peaks' bins held.
+    """
+    coarse_hz = 440 * 2 ** ((coarse_midi - 69) / 12)
+    correction = torch.zeros_like(coarse_midi)
+    for lowest, highest, size in _FRAME_SIZES:
+        frames = frames_of(batch, first, coarse_midi.shape[1], size)
+        position = torch.arange(size, dtype=batch.dtype, device=batch.device) - size // 2
+        window = (-0.5 * (8 * position / size) ** 2).exp()
+        wanted = ((coarse_hz >= lowest) & (coarse_hz < highest)).nonzero()
+        whole = batch.requires_grad or not batch.is_cpu
+        for chunk in wanted.split(max(1, len(wanted)) if whole else _FRAMES_AT_ONCE):
+            if len(chunk):
+                at = chunk[:, 0], chunk[:, 1]
+                spectra = torch.fft.rfft(frames[at] * window)
+                correction[at] = _deviation(spectra, coarse_hz[at] * size / RATE)
+    return coarse_midi + correction
+
+
+def _deviation(spectra: Tensor, f0_bins: Tensor) -> Tensor:
+    """Semitones (frames,) from `f0_bins` to the pitch that the peaks of `spectra` agree on."""
+    numbers = torch.arange(1, _NUM_HARMONICS + 1, device=spectra.device)
+    expected = f0_bins[:, None] * numbers
+    reach = torch.arange(-_SEARCH_BINS - 1, _SEARCH_BINS + 2, device=spectra.device)
+    bins = expected.round().long()[..., None] + reach
+    in_band = bins[..., -1] < spectra.shape[1]
+    power = power_of(spectra.gather(1, bins.flatten(1).clamp(0, spectra.shape[1] - 1)))
+    level = power.view_as(bins).clamp_min(1e-30).log()
+
+    # Under a Gaussian window the log spectrum of a peak is a parabola, also while it glides.
+    top = level[..., 1:-1].argmax(-1, keepdim=True) + 1
+    before, centre, after = (level.gather(-1, top + step)[..., 0] for step in (-1, 0, 1))
+    offset = safe.parabola_vertex(-before, -centre, -after)
+    peak = bins.gather(-1, top)[..., 0] + offset.clamp(-1.5, 1.5)
+    semitones = 12 * (peak.clamp_min(0.5) / expected).log2()
+
+    # The error in a harmonic's pitch falls with its power and its number.
+    strength = (centre - centre.amax(1, keepdim=True)).mul(0.5).exp() * numbers
+    is_peak = in_band & (before + after < 2 * centre) & (offset.abs() < 1.5)
+    weights = strength * is_peak * (-0.5 * (semitones / _TRUSTED_SEMITONES) ** 2).exp()
+    return (weights * semitones).sum(1) / (weights.sum(1) + 0.003)

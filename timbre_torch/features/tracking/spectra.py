@@ -1,0 +1,109 @@
+"""The pitch tracker's input: spectra on a logarithmic axis, relative to the sound's level."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from timbre_torch.features.frames import power_of
+
+__all__: list[str] = []
+
+RATE, HOP = 16000, 160
+FRAME_RATE = RATE // HOP
+STRIDE = 2  # the network takes every second frame
+BINS_PER_SEMITONE = 3
+# Candidate pitches reach from a semitone under A0 to a semitone over C8.
+LOWEST_MIDI, NUM_SEMITONES = 20 - 1 / BINS_PER_SEMITONE, 90
+NUM_PITCHES = NUM_SEMITONES * BINS_PER_SEMITONE
+# The spectra start two octaves lower, and end at half the sample rate.
+FIRST_PITCH_BIN, NUM_BINS = 72, 370
+
+_SHORT_WINDOW, _LONG_WINDOW = 640, 1536  # for quick notes, and for low ones
+_FLOOR_DB, _UNIT_DB = -80, 40
+_LEVEL_REACH_SECONDS, _LEVEL_RANGE_DB = 4, 30
+
+
+class Spectra(NamedTuple):
+    """Levels in units of 40 dB, from 0 at 80 dB under the `reference_power`."""
+
+    short: Tensor
+    """(batch, time, bins), under a window of 40 ms."""
+    long: Tensor
+    """(batch, time / STRIDE, bins), under a window of 96 ms."""
+
+
+def midi_of(pitch_bin: Tensor) -> Tensor:
+    """The MIDI number of each candidate pitch."""
+    return LOWEST_MIDI + pitch_bin / BINS_PER_SEMITONE
+
+
+def harmonic_offset(ratio: float) -> int:
+    """The bin of a spectrum at which the lowest candidate has a partial at `ratio` times f0."""
+    return FIRST_PITCH_BIN + round(12 * BINS_PER_SEMITONE * math.log2(ratio))
+
+
+def frame_power(batch: Tensor) -> Tensor:
+    """The variance (batch, time) of the 20 ms around each frame of waveforms at `RATE`."""
+    return frames_of(batch, 0, -(-batch.shape[1] // HOP), 2 * HOP).var(-1, correction=0)
+
+
+def reference_power(power: Tensor) -> Tensor:
+    """What counts as loud at each frame (batch, time): the most `power` within a few seconds.
+
+    It stays near the whole sound's peak, so that the hum in a long rest is not taken for a note.
+    """
+    seconds = F.max_pool1d(power, FRAME_RATE, ceil_mode=True)
+    nearby = F.max_pool1d(seconds, 2 * _LEVEL_REACH_SECONDS + 1, 1, _LEVEL_REACH_SECONDS)
+    least = (seconds.amax(1, keepdim=True) * 10 ** (-_LEVEL_RANGE_DB / 10)).clamp_min(1e-20)
+    # The level moves to the next second's without a step, which would look like an onset.
+    level = nearby.maximum(least).log()
+    later = torch.cat([level[:, 1:], level[:, -1:]], 1).maximum(level)
+    earlier = torch.cat([level[:, :1], level[:, :-1]], 1).maximum(level)
+    share = torch.arange(FRAME_RATE, device=power.device, dtype=power.dtype) / FRAME_RATE
+    level = torch.lerp(earlier[..., None], later[..., None], share)
+    return level.flatten(1)[:, : power.shape[1]].exp()
+
+
+def frames_of(batch: Tensor, first: int, count: int, size: int) -> Tensor:
+    """`count` frames (batch, count, size) from frame `first`, with zeros beyond the waveforms."""
+    start = first * HOP - size // 2
+    stop = start + (count - 1) * HOP + size
+    inside = batch[:, max(0, start) : stop]
+    before = max(0, -start)
+    return F.pad(inside, (before, stop - start - before - inside.shape[1])).unfold(1, size, HOP)
+
+
+def spectra_of(batch: Tensor, first: int, reference: Tensor) -> Spectra:
+    """The spectra of waveforms at `RATE`, for as many frames from `first` as `reference` has."""
+    count = reference.shape[1]
+    short = _levels(frames_of(batch, first, count, _SHORT_WINDOW), reference)
+    long_frames = frames_of(batch, first, count, _LONG_WINDOW)[:, ::STRIDE]
+    return Spectra(short, _levels(long_frames, reference[:, ::STRIDE]))
+
+
+def _levels(frames: Tensor, reference: Tensor) -> Tensor:
+    window, bank = _analysis(frames.shape[-1], frames.device)
+    size = 2 * (len(bank) - 1)
+    power = torch.cat(
+        [power_of(torch.fft.rfft(part * window, size)) @ bank for part in frames.split(256, 1)], 1
+    )
+    relative = power / reference[..., None] * 10 ** (-_FLOOR_DB / 10)
+    return relative.add_(1).log_().mul_(10 / math.log(10) / _UNIT_DB)
+
+
+@functools.lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _analysis(window_size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """A window, and triangular filters (FFT bins, bins) no narrower than the FFT's own bins."""
+    with torch.device("cpu"):
+        size = 1 << math.ceil(math.log2(window_size))
+        centres = 440 * 2 ** ((midi_of(torch.arange(NUM_BINS) - FIRST_PITCH_BIN) - 69) / 12)
+        widths = (centres * (2 ** (1 / (12 * BINS_PER_SEMITONE)) - 1)).clamp_min(RATE / size)
+        distance = (torch.fft.rfftfreq(size, 1 / RATE)[:, None] - centres).abs()
+        window = torch.hann_window(window_size)
+        bank = (1 - distance / widths).clamp_min(0)
+    return (window / window.sum()).float().to(device), bank.float().to(device)

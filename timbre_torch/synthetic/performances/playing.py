@@ -1,0 +1,179 @@
+"""A sampler that plays a melody with attacks, slurs, tonguing, vibrato and ringing notes."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from timbre_torch.features.tracking.spectra import RATE
+from timbre_torch.synthetic.performances.melodies import (
+    CONTROL_RATE,
+    Performance,
+    ScoreNote,
+    at_audio_rate,
+    at_frame_rate,
+    control_times,
+    log_uniform,
+    pitch_curve,
+    smooth_step,
+    wander,
+)
+from timbre_torch.synthetic.performances.samples import SAMPLE_RATE, Sample
+
+__all__: list[str] = []
+
+_MAX_BEND = 4.5  # semitones from its first note to which one sample is retuned
+_MAX_BREATH_SECONDS = 1.6
+
+
+class _Style(NamedTuple):
+    """How one performance is played."""
+
+    legato: float
+    """The share of joins that are slurred."""
+    staccato: float
+    """The share of the other notes that are cut short."""
+    slide_seconds: float
+    vibrato_semitones: float
+    unsteadiness: float
+    release_seconds: float
+    accent_db: float
+
+
+def play(
+    rng: Generator,
+    notes: Sequence[ScoreNote],
+    samples: Sequence[Sample],
+    seconds: float,
+    *,
+    struck: bool,
+) -> Performance:
+    """Play `notes` on one instrument's `samples`. `struck` notes cannot be slurred, and ring on."""
+    style = _random_style(rng, struck)
+    waveform = np.zeros(round(seconds * RATE), np.float32)
+    midi, played = np.full(len(control_times(seconds)), np.nan), []
+    slurred_in = False
+    breaths = list(_breaths(rng, notes, style))
+    for breath, following in zip(breaths, [*breaths[1:], None], strict=False):
+        last = breath[-1]
+        joined = following is not None and following[0].start - last.end < 0.01
+        slurred_out = False
+        if following is not None and joined:
+            repeated = abs(following[0].midi - last.midi) < 0.7
+            slurred_out = not repeated and rng.random() < style.legato
+            if not slurred_out and not struck:
+                breath[-1] = _detached(rng, last, style)
+        release = rng.uniform(0.01, 0.05) if slurred_out else style.release_seconds
+        played += _play_breath(rng, breath, samples, style, slurred_in, release, waveform, midi)
+        slurred_in = slurred_out
+    return Performance(waveform, at_frame_rate(midi, len(waveform)), played)
+
+
+def _random_style(rng: Generator, struck: bool) -> _Style:
+    accent_db = rng.uniform(1, 4.5)
+    if struck:
+        return _Style(0, 0, 0.01, 0, 0, log_uniform(rng, 0.04, 0.9), accent_db)
+    return _Style(
+        legato=rng.uniform(0, 0.95),
+        staccato=rng.random() ** 3,
+        slide_seconds=log_uniform(rng, 0.008, 0.05 if rng.random() < 0.8 else 0.15),
+        vibrato_semitones=rng.choice([0, log_uniform(rng, 0.08, 0.7)]),
+        unsteadiness=log_uniform(rng, 0.03, 0.5),
+        release_seconds=log_uniform(rng, 0.02, 0.15),
+        accent_db=accent_db,
+    )
+
+
+def _breaths(
+    rng: Generator, notes: Sequence[ScoreNote], style: _Style
+) -> Iterator[list[ScoreNote]]:
+    """Runs of notes that one sample plays, so that no change of timbre gives their joins away."""
+    breath: list[ScoreNote] = []
+    for note in notes:
+        if breath:
+            near = abs(note.midi - breath[0].midi) < _MAX_BEND
+            fits = note.end - breath[0].start < _MAX_BREATH_SECONDS
+            joined = note.start - breath[-1].end < 0.01
+            if not (near and fits and joined and rng.random() < 0.6 * style.legato):
+                yield breath
+                breath = []
+        breath.append(note)
+    if breath:
+        yield breath
+
+
+def _detached(rng: Generator, note: ScoreNote, style: _Style) -> ScoreNote:
+    """`note`, ended early enough for the next one's attack."""
+    duration = note.end - note.start
+    gap = (
+        rng.uniform(0.2, 0.6) * duration if rng.random() < style.staccato else rng.uniform(0, 0.05)
+    )
+    return note._replace(end=max(note.end - gap, note.start + min(duration, 0.05)))
+
+
+def _choose(rng: Generator, samples: Sequence[Sample], midi: float, seconds: float) -> Sample:
+    """A sample near `midi` that lasts `seconds`, as far as there is one."""
+    costs = [abs(s.midi - midi) + 15 * max(0, seconds - (s.end - s.onset)) for s in samples]
+    return samples[int(np.argmin(costs + rng.uniform(0, 2.5, len(samples))))]
+
+
+def _play_breath(
+    rng: Generator,
+    notes: list[ScoreNote],
+    samples: Sequence[Sample],
+    style: _Style,
+    slurred_in: bool,
+    release: float,
+    waveform: np.ndarray,
+    midi: np.ndarray,
+) -> list[ScoreNote]:
+    """Add one sample's `notes` to `waveform` and to the curve `midi`. Returns them as played."""
+    start, end = notes[0].start, notes[-1].end
+    skipped = rng.uniform(0.06, 0.25) if slurred_in else 0  # a slurred note has no attack
+    sample = _choose(rng, samples, notes[0].midi, end - start + skipped)
+    skipped = min(skipped, (sample.end - sample.onset) / 3)
+    points = np.arange(max(0, int((start - 0.03) * CONTROL_RATE)), (end + release) * CONTROL_RATE)
+    points = points[points < len(midi)].astype(int)
+    times = points / CONTROL_RATE
+    expression = {name: getattr(style, name) for name in _Style._fields[2:5]}
+    curve = pitch_curve(rng, notes, times, **expression)
+
+    # Where each point falls in the sample, in seconds.
+    place = (2 ** ((curve - sample.midi) / 12)).cumsum() / CONTROL_RATE
+    place += sample.onset + skipped - np.interp(start, times, place)
+    end = min(end, float(np.interp(sample.end, place, times)))
+    gain = _gain(rng, notes, times, style) * (1 - smooth_step((times - end) / release + 0.1))
+    if slurred_in:
+        gain *= smooth_step((times - start) / rng.uniform(0.01, 0.05) + 0.5)
+        gain /= max(0.4, np.interp(sample.onset + skipped, _times_of(sample), sample.level))
+
+    first = points[0] * RATE // CONTROL_RATE
+    count = min((len(points) - 1) * RATE // CONTROL_RATE, len(waveform) - first)
+    index = at_audio_rate(place, count) * SAMPLE_RATE
+    sound = np.interp(index, np.arange(len(sample.waveform)), sample.waveform, 0, 0)
+    waveform[first : first + count] += sound * at_audio_rate(gain, count)
+    curve += np.interp(place, _times_of(sample), sample.deviation)
+    sounding = (times >= start - 0.005) & (times < end + min(0.3 * release, 0.1))
+    midi[points[sounding]] = curve[sounding]
+    return [note._replace(end=min(note.end, end)) for note in notes if note.start < end - 0.035]
+
+
+def _times_of(sample: Sample) -> np.ndarray:
+    return np.arange(len(sample.level)) / CONTROL_RATE
+
+
+def _gain(rng: Generator, notes: list[ScoreNote], times: np.ndarray, style: _Style) -> np.ndarray:
+    """An accent, swells, and a dip where the tongue or the bow parts two notes."""
+    decibels = rng.normal(0, style.accent_db) + rng.uniform(0, 2.5) * wander(rng, times, 2)
+    if style.vibrato_semitones:
+        decibels += rng.uniform(0, 2.5) * np.sin(2 * np.pi * rng.uniform(4, 7) * times)
+    for before, note in zip(notes, notes[1:], strict=False):
+        repeated = abs(note.midi - before.midi) < 0.7
+        depth = rng.uniform(8, 28) if repeated else rng.uniform(0, 3.5) ** 2
+        fade = min(rng.uniform(0.02, 0.09), 0.5 * (before.end - before.start))
+        age = times - note.start
+        decibels -= depth * (
+            smooth_step(age / fade + 1) - smooth_step(age / rng.uniform(0.015, 0.05))
+        )
+    return 10 ** (decibels / 20)
