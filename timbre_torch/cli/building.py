@@ -21,6 +21,8 @@ __all__: list[str] = []
 
 Options = dict[str, Any]
 
+READING_OPTIONS = ("cut", "note_tables", "correct_octaves")
+
 
 def make_task(options: Options) -> tuple[LightningModule, Experiment]:
     """The task and the experiment that share the `model` options between them."""
@@ -51,9 +53,15 @@ def stored_task(stored: Options) -> tuple[LightningModule, Experiment]:
 
 def make_data(options: Options, seed: int) -> NoteDataModule:
     """The DataModule of the `data` options. Only a `_target_` among them allows any other keys."""
-    if "_target_" in options:
-        return _built(options | {"seed": seed}, "data", NoteDataModule)
-    return NoteDataModule(**vars(checked(DataOptions, options, "data.")), seed=seed)
+    if "_target_" not in options:
+        return NoteDataModule(**vars(checked(DataOptions, options, "data.")), seed=seed)
+    # A subclass may be older than these options, so they do not go through its arguments.
+    reading = {key: value for key, value in options.items() if key in READING_OPTIONS}
+    checked(DataOptions, reading, "data.")
+    others = {key: value for key, value in options.items() if key not in reading}
+    data = _built(others | {"seed": seed}, "data", NoteDataModule)
+    data.given = data.given._replace(**{key: False for key, on in reading.items() if not on})
+    return data
 
 
 def trainer_options(config: Options, folder: RunFolder) -> Options:

@@ -1,5 +1,6 @@
 """`timbre-torch evaluate`."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -40,11 +41,26 @@ def _work(config: dict[str, Any], folder: "RunFolder") -> None:
         raise InputError(f"{run.config} is damaged: it lacks its model or data options")
     task, experiment = stored_task(stored["model"])
     task.model = model
-    # The run's own seed and fractions give back its own split. Its cache was on its own machine.
-    kept = ["test_fraction", "validation_fraction"]
-    kept += [] if config["data"].get("root") else ["root", "instruments"]
-    options = {key: stored["data"][key] for key in kept if key in stored["data"]}
-    options |= {key: value for key, value in config["data"].items() if value is not None}
+    options = data_options(stored["data"], config["data"])
     data = make_data(options, checked(RunOptions, {"seed": stored.get("seed")}).seed)
     processes.once(lambda: folder.check(config))
     evaluate(Job(config, task, experiment, data, trainer_options(config, folder), folder))
+
+
+def data_options(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """The run's `stored` data options that give back its own notes and split, under the `given`."""
+    from timbre_torch.cli.building import READING_OPTIONS
+    from timbre_torch.runs.folder import ADDED_DATA_OPTIONS
+
+    root = given.get("root")
+    kept = ["test_fraction", "validation_fraction", *READING_OPTIONS]  # its cache may be elsewhere
+    kept += [] if root else ["root", "instruments"]
+    options = {key: stored[key] for key in kept if key in stored}
+    if not root or _resolved(root) == _resolved(stored.get("root")):
+        options = ADDED_DATA_OPTIONS | options  # an older run reads its own notes as it did then
+    return options | {key: value for key, value in given.items() if value is not None}
+
+
+def _resolved(root: Any) -> list[str]:
+    roots = root if isinstance(root, list) else [root]
+    return [os.path.realpath(Path(str(each)).expanduser()) for each in roots]

@@ -40,6 +40,9 @@ class DataOptions:
     instruments: list[str] | None = None
     test_fraction: float = 0.25
     validation_fraction: float = 0.15
+    cut: bool = True
+    note_tables: bool = True
+    correct_octaves: bool = True
     cache_dir: str | None = None
     split: str = "test"
 

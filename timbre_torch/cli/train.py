@@ -33,9 +33,9 @@ def _work(config: dict[str, Any], folder: "RunFolder") -> None:
     from timbre_torch.cli.building import make_data, make_task, trainer_options
     from timbre_torch.runs.run import Job, train
 
-    options = config["model"] | folder.options_of_its_release(config)
+    options = config["model"] | folder.options_of_its_release(config, "model")
     task, experiment = make_task(options)
-    data = make_data(config["data"], config["seed"])
+    data = make_data(config["data"] | folder.options_of_its_release(config, "data"), config["seed"])
     # The run stores what its nulls and its relative paths came to.
     options.pop("_experiment_", None)
     options |= {key: task.hparams.get(key) for key, value in options.items() if value is None}

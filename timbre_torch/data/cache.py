@@ -7,6 +7,7 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from timbre_torch.errors import InputError
@@ -33,6 +34,13 @@ class FeatureCache:
         self.folder = Path(folder or Path(home, "timbre_torch", "features")).expanduser()
         self._kept: dict[str, Features] = {}
         self._kept_bytes, self._warned = 0, False
+        self._digests: dict[Path, str] = {}
+
+    def digest(self, path: Path) -> str:
+        """A file's `file_digest`, read once in the life of this object."""
+        if path not in self._digests:
+            self._digests[path] = file_digest(path)
+        return self._digests[path]
 
     @staticmethod
     def key(digest: str, settings: object) -> str:
@@ -75,6 +83,16 @@ class FeatureCache:
 
     def _path(self, key: str) -> Path:
         return self.folder / key[:2] / f"{key}.safetensors"
+
+
+def as_tensor(text: str) -> Tensor:
+    """`text` in a form that an entry can hold."""
+    return torch.tensor(list(text.encode()), dtype=torch.uint8)
+
+
+def as_text(values: Tensor) -> str:
+    """The inverse of `as_tensor`."""
+    return bytes(values.tolist()).decode()
 
 
 def file_digest(path: Path) -> str:

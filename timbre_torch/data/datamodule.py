@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, runtime_checkable
@@ -12,12 +13,16 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
-from timbre_torch import audio
-from timbre_torch.data.analysis import Extractor, Notes, Readable, read_note
-from timbre_torch.data.corpus import Corpus, Source, load_corpus
-from timbre_torch.data.note import Note
+from timbre_torch import audio, processes
+from timbre_torch.data.analysis import AnalysedNote, Notes, Readable
+from timbre_torch.data.cache import Features
+from timbre_torch.data.corpus import Corpus, load_corpus
+from timbre_torch.data.extraction import Extractor
+from timbre_torch.data.reading import read_note
+from timbre_torch.data.source import Source
 from timbre_torch.errors import InputError, require, require_choice, require_positive
 from timbre_torch.files import PathLike
+from timbre_torch.progress import tell
 
 __all__ = ["NoteBatch", "NoteDataModule"]
 
@@ -31,7 +36,8 @@ class NoteBatch(NamedTuple):
         waveform: (batch, samples), trimmed of silence and padded with zeros.
         lengths: (batch,), in samples.
         labels: (batch,), numbers into the module's `instruments`.
-        midi: (batch,), the named pitch; NaN where there is none.
+        midi: (batch,), the named pitch, or for a note cut from a recording the measured one if
+            there is no other; NaN where there is none.
         dynamic: (batch,), from 1/8 for ppp to 1 for fff; NaN where there is none.
     """
 
@@ -53,16 +59,19 @@ class ReadsFeatures(Protocol):
 
 
 class NoteDataModule(LightningDataModule):
-    """Finds the notes of a collection, splits them by pitch, and batches them.
+    """Finds the notes of a collection, cuts recordings into notes, splits them and batches them.
 
     One of our tasks gets its own features, through the cache. Any other LightningModule gets a
     `NoteBatch` of waveforms. Files that cannot be used are skipped, and named on stderr.
 
     Args:
-        root: A folder or a manifest, or a list of them. None is the demo notes.
+        root: A folder, a manifest or a sound file, or a list of them. None is the demo notes.
         instruments: The instruments to keep. None keeps all.
-        test_fraction: Of the pitches, where the collection gives no split.
-        validation_fraction: Of the training pitches.
+        test_fraction: Of the pitches or recordings, where the collection gives no split.
+        validation_fraction: Of the training pitches or recordings.
+        cut: Whether a file that holds several notes is cut into them.
+        note_tables: Whether `NAME.notes.csv` beside a file gives its cuts.
+        correct_octaves: Whether to rename the notes of an instrument whose middle C is not C4.
         cache_dir: For features. None is `~/.cache/timbre_torch/features`.
         split: What the test loop scores: "test", "all", "train" or "validation".
         seed: For the split, and for a task's training.
@@ -91,6 +100,9 @@ class NoteDataModule(LightningDataModule):
         instruments: Sequence[str] | None = None,
         test_fraction: float = 0.25,
         validation_fraction: float = 0.15,
+        cut: bool = True,
+        note_tables: bool = True,
+        correct_octaves: bool = True,
         cache_dir: PathLike | None = None,
         split: str = "test",
         seed: int = 0,
@@ -111,11 +123,15 @@ class NoteDataModule(LightningDataModule):
             validation_fraction,
             None if cache_dir is None else os.fspath(cache_dir),
             seed,
+            cut=cut,
+            note_tables=note_tables,
+            correct_octaves=correct_octaves,
         )
         self.split, self.sample_rate, self.max_seconds = split, sample_rate, max_seconds
         self.batch_size, self.num_workers = batch_size, num_workers
         self._task: Any = None
         self._holds_every_split = False
+        self._told: set[str] = set()
 
     def setup(self, stage: str) -> None:
         """Split and analyse the notes. To test a trained task, only `split` is analysed."""
@@ -157,15 +173,23 @@ class NoteDataModule(LightningDataModule):
     def _load(self, known: Collection[str] | None, every_split: bool) -> Corpus:
         task = self._task
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
-        scoring = task.extractor(training=False) if task else Readable()
+        load = partial(load_corpus, self.source, device=device, known=known, tell=self._tell_once)
+        if task is None:
+            samples = _Samples(self.sample_rate, self.max_seconds)
+            return load(Readable(), training=Readable(), for_cuts=samples)
+        scoring = task.extractor(training=False)
         if not every_split:
-            return load_corpus(self.source, scoring, device, split=self.split, known=known)
-        training = task.extractor(training=True) if task else scoring
-        return load_corpus(self.source, scoring, device, known=known, training=training)
+            return load(scoring, split=self.split)
+        return load(scoring, training=task.extractor(training=True))
+
+    def _tell_once(self, line: str) -> None:
+        if processes.rank() == 0 and line not in self._told:
+            self._told.add(line)
+            tell(line)
 
     def _waveforms(self, split: str, shuffle: bool) -> DataLoader:
-        notes: Any = [item.note for item in self.notes(split)]
-        collate = partial(_collate, self.instruments, self.sample_rate, self.max_seconds)
+        notes: Any = self.notes(split)
+        collate = partial(_collate, self.instruments, _Samples(self.sample_rate, self.max_seconds))
         return DataLoader(
             notes,
             self.batch_size,
@@ -176,10 +200,34 @@ class NoteDataModule(LightningDataModule):
         )
 
 
-def _collate(names: list[str], rate: int, seconds: float | None, notes: list[Note]) -> NoteBatch:
-    """Read `notes` at one `rate`, up to so many `seconds`. Their labels number `names`."""
-    most = None if seconds is None else round(seconds * rate)
-    waveforms = [audio.resample(*read_note(note), rate)[:most] for note in notes]
+@dataclass(frozen=True)
+class _Samples:
+    """Waveforms as a `NoteBatch` has them. Those of cut notes are cached, so that a loader does
+    not decode a whole recording for each."""
+
+    sample_rate: int
+    max_seconds: float | None
+
+    def __call__(
+        self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
+    ) -> Sequence[Features | str]:
+        rows = zip(waveform, lengths.tolist(), strict=True)
+        return [{"waveform": self._fitted(row[:length], sample_rate)} for row, length in rows]
+
+    def of(self, item: AnalysedNote) -> Tensor:
+        """One note's waveform (samples,)."""
+        if item.note.cut_by:
+            return item.features()["waveform"]
+        return self._fitted(*read_note(item.note))
+
+    def _fitted(self, waveform: Tensor, sample_rate: int) -> Tensor:
+        most = None if self.max_seconds is None else round(self.max_seconds * self.sample_rate)
+        return audio.resample(waveform, sample_rate, self.sample_rate)[:most]
+
+
+def _collate(names: list[str], samples: _Samples, items: Notes) -> NoteBatch:
+    """A batch of `items`, whose labels number `names`."""
+    notes, waveforms = [item.note for item in items], [samples.of(item) for item in items]
     return NoteBatch(
         pad_sequence(waveforms, batch_first=True),
         torch.tensor([len(waveform) for waveform in waveforms]),

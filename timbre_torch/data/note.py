@@ -2,23 +2,26 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal, NamedTuple
 
 __all__ = ["Note"]
 
 
 @dataclass(frozen=True)
 class Note:
-    """A sound file and what its collection says about it.
+    """A sound file, or a stretch of one, and what its collection says about it.
 
     Attributes:
         path: Absolute. The file may be missing or unreadable.
-        name: The POSIX path relative to the collection, for display.
+        name: The file's POSIX path relative to the collection, for display.
         instrument: The instrument's name.
         midi: The pitch in the manifest or the file's name (69 is A4), which may be wrong.
         dynamic: From 0 to 1: ppp is 1/8, mp 4/8 and fff 1; a MIDI velocity v is v/128.
         split: "train", "validation" or "test".
         collection: The collection's name, where a run has several.
         start, end: Where the note lies in its file, in seconds. None is the file's own.
+        cut_by: What gave those times, for a note that is cut from a recording.
+        midi_is_measured: True if nothing names the pitch, so that `midi` comes from the sound.
     """
 
     path: Path
@@ -30,3 +33,33 @@ class Note:
     collection: str = ""
     start: float | None = None
     end: float | None = None
+    cut_by: Literal["manifest", "table", "finder"] | None = None
+    midi_is_measured: bool = False
+
+    @property
+    def is_whole_file(self) -> bool:
+        """Whether it has no times of its own."""
+        return self.start is None and self.end is None
+
+    @property
+    def title(self) -> str:
+        """Its name with any times, as in `take.wav@1.250-2.000`. A file's notes differ in this."""
+        return f"{self.name}{self._times()}"
+
+    @property
+    def place(self) -> str:
+        """Its path with any times, for messages."""
+        return f"{self.path}{self._times()}"
+
+    def _times(self) -> str:
+        if self.is_whole_file:
+            return ""
+        end = "" if self.end is None else f"{self.end:.3f}"
+        return f"@{self.start or 0:.3f}-{end}"
+
+
+class Skipped(NamedTuple):
+    """A note that could not be used."""
+
+    note: Note
+    reason: str

@@ -1,16 +1,19 @@
-"""Train, validation and test sets, split by pitch.
+"""Train, validation and test sets, split by pitch or by file.
 
 One pitch at two dynamics is nearly the same recording, so all of an instrument's notes of one
-pitch stay together. An instrument's split depends only on its own pitches and the seed.
+pitch stay together. The notes of one recording share a room, a take and each other's
+reverberation, so they stay together instead, if there are files enough. An instrument's split
+depends only on its own notes and the seed.
 """
 
 import contextlib
 import math
 import random
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 from timbre_torch.data.cache import file_digest
 from timbre_torch.data.note import Note
@@ -18,9 +21,11 @@ from timbre_torch.errors import InputError, require
 
 __all__ = ["assign_splits", "pitch_folds"]
 
-# The positions in the list of notes of one instrument's notes of one pitch.
+# The positions in the list of notes of one instrument's notes of one pitch, or of one recording.
 Group = list[int]
 
+MIN_FILES = 4  # to split by file: two for training, one for validation and one for the test
+_MIN_TRAINING_FILES = MIN_FILES - 1
 _MIN_PITCHES_FOR_VALIDATION = 4
 _ORDER = ("train", "validation", "test")
 
@@ -34,26 +39,33 @@ def assign_splits(
     none, `test_fraction` go to test and the rest to train, which always gets one if it has none.
     Unless the instrument has validation notes, `validation_fraction` of its train pitches then
     become validation, if there are at least four, and never the lowest or the highest.
+
+    Recordings are dealt out in the same way, each one whole, if the instrument has `MIN_FILES`.
+    Single notes of one pitch count as one file.
     """
     for name, fraction in (("test", test_fraction), ("validation", validation_fraction)):
         require(0 <= fraction < 1, f"{name}_fraction must be from 0 to below 1, not {fraction}")
     result = list(notes)
-    for instrument, groups in _pitch_groups(notes).items():
+    for instrument, (pitches, recordings) in _groups(notes, MIN_FILES).items():
         generator = _generator(seed, instrument)
-        _complete_splits(result, groups, test_fraction, generator)
-        _take_validation(result, groups, validation_fraction, generator)
+        _complete_splits(result, pitches, test_fraction, generator)
+        _take_validation(result, pitches, validation_fraction, generator)
+        if recordings:
+            fractions = test_fraction, validation_fraction
+            _split_recordings(result, recordings, pitches, *fractions, generator)
     return result
 
 
 def pitch_folds(notes: Sequence[Note], num_folds: int, seed: int) -> list[int]:
     """A fold from 0 to `num_folds - 1` for each note, the same for one instrument and pitch.
 
-    Each fold is spread over an instrument's range. Given splits are ignored.
+    Each fold is spread over an instrument's range. Given splits are ignored. A recording is in
+    one fold, if there are as many files as a split by file leaves outside the test.
     """
     require(num_folds >= 2, f"cross-validation needs at least 2 folds, not {num_folds}")
     folds = [0] * len(notes)
-    for instrument, groups in _pitch_groups(notes).items():
-        generator = _generator(seed, instrument)
+    for instrument, (pitches, recordings) in _groups(notes, _MIN_TRAINING_FILES).items():
+        groups, generator = pitches + recordings, _generator(seed, instrument)
         for start in range(0, len(groups), num_folds):
             order = sorted(range(num_folds), key=lambda _: generator.random())
             for fold, group in zip(order, groups[start:], strict=False):
@@ -62,30 +74,38 @@ def pitch_folds(notes: Sequence[Note], num_folds: int, seed: int) -> list[int]:
     return folds
 
 
-def leaked(notes: Sequence[Note]) -> dict[Note, str]:
-    """The held-out notes whose files are also in an earlier split, each with the reason."""
+def leaked(notes: Sequence[Note], digest: Callable[[Path], str] = file_digest) -> dict[Note, str]:
+    """The held-out notes whose sound is also in an earlier split, each with the reason."""
     by_size: dict[int, list[Note]] = defaultdict(list)
     for note in sorted(notes, key=lambda note: _ORDER.index(note.split)):
         with contextlib.suppress(OSError, ValueError):
             by_size[note.path.stat().st_size].append(note)
-    first: dict[str, Note] = {}
+    first: dict[tuple[str, float | None, float | None], Note] = {}
     leaks = {}
     for size, alike in by_size.items():
         if size == 0 or alike[0].split == alike[-1].split:
             continue  # only files of one size can be copies, and the others need no reading
         for note in alike:
             with contextlib.suppress(InputError):
-                twin = first.setdefault(file_digest(note.path), note)
+                twin = first.setdefault((digest(note.path), note.start, note.end), note)
                 if twin.split != note.split:
-                    leaks[note] = f"{note.path} is a copy of {twin.name}, which is in {twin.split}"
+                    copy = f"{note.place} is a copy of {twin.title}"
+                    leaks[note] = f"{copy}, which is in {twin.split}"
     return leaks
 
 
 def _complete_splits(
-    notes: list[Note], groups: list[Group], test_fraction: float, generator: random.Random
+    notes: list[Note],
+    groups: list[Group],
+    test_fraction: float,
+    generator: random.Random,
+    others: Sequence[Group] = (),
 ) -> None:
-    """Give a split, in place, to each note of one instrument that has none."""
-    present = {notes[index].split for group in groups for index in group}
+    """Give a split, in place, to each note of `groups` that has none.
+
+    `others` are the rest of the instrument's notes, which have theirs.
+    """
+    present = _splits_in(notes, [*groups, *others])
     free = []
     for group in groups:
         given = {notes[index].split for index in group}
@@ -109,9 +129,9 @@ def _take_validation(
     notes: list[Note], groups: list[Group], fraction: float, generator: random.Random
 ) -> None:
     """Move some of one instrument's train pitches to validation, in place."""
-    if fraction == 0 or any(notes[i].split == "validation" for group in groups for i in group):
+    if fraction == 0 or "validation" in _splits_in(notes, groups):
         return
-    train = [kept for group in groups if (kept := [i for i in group if notes[i].split == "train"])]
+    train = _in_training(notes, groups)
     if len(train) < _MIN_PITCHES_FOR_VALIDATION:
         return
     pitched = [group for group in train if notes[group[0]].midi is not None] or train
@@ -121,13 +141,73 @@ def _take_validation(
         _assign(notes, group, "validation")
 
 
-def _pitch_groups(notes: Sequence[Note]) -> dict[str, list[Group]]:
-    """Each instrument's groups from low to high, then its notes of unknown pitch, each alone."""
-    groups: dict[str, dict[tuple[float, str], Group]] = defaultdict(lambda: defaultdict(list))
+def _split_recordings(
+    notes: list[Note],
+    recordings: list[Group],
+    pitches: list[Group],
+    test_fraction: float,
+    validation_fraction: float,
+    generator: random.Random,
+) -> None:
+    """Deal out one instrument's `recordings` in place, after its single notes' `pitches`."""
+    total = sum(map(len, recordings + pitches))
+    longest = max(recordings, key=len)
+    # Holding out a recording with most of the notes would leave little to train on.
+    kept = [longest] if 2 * len(longest) > total else []
+    if kept and _splits_in(notes, kept) == {None}:
+        _assign(notes, longest, "train")
+    _complete_splits(notes, recordings, test_fraction, generator, pitches)
+
+    train = _in_training(notes, recordings)
+    count = round(validation_fraction * len(train))
+    if validation_fraction > 0 and "validation" not in _splits_in(notes, pitches):
+        count = max(count, 1)
+    is_given = "validation" in _splits_in(notes, recordings)
+    if is_given or len(train) + len(_in_training(notes, pitches)) < _MIN_TRAINING_FILES:
+        return
+    free = [group for group in train if group not in kept]
+    for group in _spread(free, min(count, len(train) - 1), generator):
+        _assign(notes, group, "validation")
+
+
+def _groups(notes: Sequence[Note], min_files: int) -> dict[str, tuple[list[Group], list[Group]]]:
+    """Each instrument's pitches and its recordings. With under `min_files`, all go by pitch."""
+    files: dict[str, dict[str, Group]] = defaultdict(lambda: defaultdict(list))
     for index, note in enumerate(notes):
-        key = (math.inf, note.name) if note.midi is None else (note.midi, "")
-        groups[note.instrument][key].append(index)
-    return {name: [by_key[key] for key in sorted(by_key)] for name, by_key in groups.items()}
+        files[note.instrument][note.name].append(index)
+    groups = {}
+    for instrument, by_name in files.items():
+        recordings: list[Group] = []
+        singles: Group = []
+        for _, group in sorted(by_name.items()):
+            if sum(notes[index].cut_by is not None for index in group) > 1:
+                recordings.append(group)
+            else:
+                singles += group
+        pitches = _by_pitch(notes, singles)
+        if len(pitches) + len(recordings) >= min_files:
+            groups[instrument] = pitches, recordings
+        else:
+            groups[instrument] = _by_pitch(notes, sum(recordings, singles)), []
+    return groups
+
+
+def _by_pitch(notes: Sequence[Note], indices: Group) -> list[Group]:
+    """The groups from low to high, then the notes of unknown pitch, each alone."""
+    groups: dict[tuple[float, str], Group] = defaultdict(list)
+    for index in sorted(indices):
+        note = notes[index]
+        groups[(math.inf, note.title) if note.midi is None else (note.midi, "")].append(index)
+    return [groups[key] for key in sorted(groups)]
+
+
+def _splits_in(notes: Sequence[Note], groups: Sequence[Group]) -> set[str | None]:
+    return {notes[index].split for group in groups for index in group}
+
+
+def _in_training(notes: Sequence[Note], groups: Sequence[Group]) -> list[Group]:
+    """The train part of each group that has one."""
+    return [kept for group in groups if (kept := [i for i in group if notes[i].split == "train"])]
 
 
 def _spread(groups: list[Group], count: int, generator: random.Random) -> list[Group]:

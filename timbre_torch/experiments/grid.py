@@ -43,7 +43,7 @@ class Grid:
 
 @dataclass
 class CrossValidation(Experiment):
-    """Solve each configuration exactly on all folds of pitches but one, and score that one."""
+    """Solve each configuration exactly on all folds of pitches or files but one, and score that."""
 
     grid: Grid | None = None
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from timbre_torch.data.collection import read_collection
-from timbre_torch.data.corpus import collection_name, load_corpus
+from timbre_torch.data.corpus import load_corpus
+from timbre_torch.data.source import collection_name
 from timbre_torch.report import recognizer as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.runs.experiment import Experiment

@@ -56,7 +56,7 @@ def _worst_mistakes(predictions: Predictions) -> list[Block]:
     for row in order[(predicted != labels)[order]][:_MISTAKES].tolist():
         note = notes[row].note
         waveform, rate = read_note(note)
-        caption = f"{note.name}, taken for {names[predicted[row]]} ({confidence[row]:.0%})"
+        caption = f"{note.title}, taken for {names[predicted[row]]} ({confidence[row]:.0%})"
         players.append(Player(caption, waveform[: _LISTENING_SECONDS * rate], rate))
     return players
 

@@ -46,7 +46,7 @@ def _example_picture(examples: Sequence[tuple[AnalysedNote, InterpolatingStateMo
                     above = axes.get_xaxis_transform()
                     axes.text(time[node], 1.01, str(state), transform=above, ha="center", size=7)
                     shown = node
-            axes.set_title(item.note.name, pad=14, size=8)
+            axes.set_title(item.note.title, pad=14, size=8)
             axes.set(xlabel="seconds", ylabel="dB")
             axes.grid(False)
         return picture(figure, "Notes and their models")

@@ -22,12 +22,19 @@ def evaluation_summary(run: str, count: int, place: str, split: str) -> str:
 def page(outcome: Outcome, summary: str, corpus: Corpus) -> str:
     """The report as HTML."""
     faults: list[Block] = []
-    if corpus.skipped:
-        faults.append(Table(["skipped"], [[item.reason] for item in corpus.skipped]))
+    if reasons := dict.fromkeys(item.reason for item in corpus.skipped):
+        faults.append(Table(["skipped"], [[reason] for reason in reasons]))
+    if corpus.doubts:
+        faults.append(Table(["taken as one note"], [[doubt] for doubt in corpus.doubts]))
     if count := len(corpus.unknown):
         faults.append(f"Left out, as the model does not know their instruments: {count} notes.")
-    if misnamed := [[note.name, heard] for note, heard in corpus.misnamed()]:
+    if misnamed := [[note.title, heard] for note, heard in corpus.misnamed()]:
         text = "These notes are over a semitone from their names. The measured pitch was used."
         faults += [text, Table(["file", "sounds as"], misnamed)]
-    sections = outcome.sections + ([Section("Files to check", faults)] if faults else [])
+    sections = [*outcome.sections]
+    if corpus.remarks:
+        remarks: list[Block] = [f"{line[0].upper()}{line[1:]}." for line in corpus.remarks]
+        sections.append(Section("How the files were read", remarks))
+    if faults:
+        sections.append(Section("Files to check", faults))
     return render_page(outcome.title, summary, sections)

@@ -40,7 +40,7 @@ def outcome(
     result = Outcome(title="Segmental model of gestures")
     result += results(predictions, "synthetic gesture" if synthetic else "gesture")
     if curves is not None:
-        titles = [f"{item.note.instrument}: {item.note.name}" for item in shown]
+        titles = [f"{item.note.instrument}: {item.note.title}" for item in shown]
         text = "Each segment is shaded by the slope of its primitive: red rises, blue falls."
         picture = _segments_picture(model, curves, titles)
         result.sections.append(Section("Segmentations", [text, picture]))

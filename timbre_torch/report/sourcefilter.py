@@ -107,7 +107,7 @@ def cross_validation(
     rows = [[segments, *row] for segments, row in zip(level_segments, rms_db.tolist(), strict=True)]
     table = Table(["level segments", *(f"{octaves:.3g} oct" for octaves in filter_octaves)], rows)
     header = ["instrument", "best level segments", "best filter octaves", "RMS error (dB)"]
-    text = f"RMS error in dB over {folds} folds of the training pitches. Test notes take no part."
+    text = f"RMS error in dB over {folds} folds of the training notes. Test notes take no part."
     plot = _grid_picture(rms_db, level_segments, filter_octaves)
     return Outcome([Section("Cross-validation", [text, table, plot, Table(header, best)])], [table])
 
@@ -128,7 +128,7 @@ def _players(model: SourceFilterModel, item: AnalysedNote, batch: Batch) -> list
     level_db, release = note.level_db[:, :frames], note.release[:, :frames]
     rendering = render(model, instrument, note.f0_hz, level_db, release, dynamic, rate)
     return [
-        Player(f"Recording: {item.note.name}", waveform[: _LISTENING_SECONDS * rate], rate),
+        Player(f"Recording: {item.note.title}", waveform[: _LISTENING_SECONDS * rate], rate),
         Player("The model, given that note's pitch, level and dynamic", rendering[0], rate),
     ]
 

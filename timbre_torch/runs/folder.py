@@ -27,6 +27,9 @@ _LOCK = ".timbre_torch.lock"
 _INCIDENTAL = ("output_dir", "overwrite", "logger", "callbacks", "optimized_metric")
 # By model: options that format version 1 began without, and the values that do as it did.
 _ADDED_OPTIONS = {"sourcefilter": {"optimizer": "preconditioned", "batch_size": 1}}
+# By model: options whose default was a number, and is now null.
+_OPENED_OPTIONS = {"sourcefilter": {"filter_octaves": 1 / 12, "smoothness": 0.3}}
+ADDED_DATA_OPTIONS = {"cut": False, "correct_octaves": False}
 
 
 class RunFolder:
@@ -66,16 +69,19 @@ class RunFolder:
         """Whether a run with `config` goes on from a checkpoint."""
         return not config["overwrite"] and self.checkpoint.exists()
 
-    def options_of_its_release(self, config: dict[str, Any]) -> dict[str, Any]:
-        """The `model` options that the run to be resumed lacks, as they were when it began."""
-        stored = self.read_config().get("model") if self.resumes(config) else None
-        if not isinstance(stored, dict) or stored.get("name") != config["model"].get("name"):
+    def options_of_its_release(self, config: dict[str, Any], group: str) -> dict[str, Any]:
+        """The "model" or "data" options that the run to be resumed lacks, as they were then."""
+        stored = self.read_config().get(group) if self.resumes(config) else None
+        if not isinstance(stored, dict) or stored.get("name") != config[group].get("name"):
             return {}
-        added = _ADDED_OPTIONS.get(stored["name"], {})
+        added = ADDED_DATA_OPTIONS if group == "data" else _ADDED_OPTIONS.get(stored["name"], {})
         lacking = {key: value for key, value in added.items() if key not in stored}
         for key, value in lacking.items():
-            if config["model"].get(key) not in (value, None):
-                tell(f"this run began before model.{key} existed, so it goes on with {value}")
+            if config[group].get(key) not in (value, None):
+                tell(f"this run began before {group}.{key} existed, so it goes on with {value}")
+        for key, value in _OPENED_OPTIONS.get(stored.get("name", ""), {}).items():
+            if config[group].get(key) is None and stored.get(key) == value:
+                lacking[key] = value
         return lacking
 
     def check(self, config: dict[str, Any]) -> None:

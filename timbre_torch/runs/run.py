@@ -18,6 +18,7 @@ from timbre_torch.report.page import Outcome
 from timbre_torch.runs.checkpoints import EveryEpoch, SafetensorsIO, fingerprint
 from timbre_torch.runs.experiment import Experiment
 from timbre_torch.runs.folder import RunFolder
+from timbre_torch.runs.notes_list import notes_csv
 from timbre_torch.runs.trainer import running_trainer
 from timbre_torch.tasks.task import Task
 
@@ -105,7 +106,9 @@ def _publish(job: Job, trainer: Trainer, outcome: Outcome, summary: str) -> None
         return
     corpus, folder = job.data.corpus, job.folder
     metrics = outcome.metrics | {
-        "data/skipped_files": len(corpus.skipped),
+        "data/skipped_files": len(corpus.skipped_files()),
+        "data/cut_files": len({item.note.path for item in corpus.notes if item.note.cut_by}),
+        "data/left_out_notes": len(corpus.left_out) + len(corpus.skipped_cuts()),
         "data/unknown_instrument_notes": len(corpus.unknown),
         "data/misnamed_notes": len(corpus.misnamed()),
     }
@@ -116,7 +119,7 @@ def _publish(job: Job, trainer: Trainer, outcome: Outcome, summary: str) -> None
     for logger in trainer.loggers:
         logger.log_metrics(unlogged, trainer.global_step)
         logger.save()
-    write_atomically(folder.notes, corpus.to_csv())
+    write_atomically(folder.notes, notes_csv(corpus))
     write_atomically(folder.report, report.page(outcome, summary, corpus))
     folder.finish(metrics)
     for table in outcome.tables:

@@ -93,14 +93,14 @@ class ISMTask(Task):
 
         def fit(some: Notes) -> dict[str, InterpolatingStateModel]:
             models = fit_all(self.levels(some), seed=self.seed, **self.options)
-            return {item.note.name: own.cpu() for item, own in zip(some, models, strict=True)}
+            return {item.note.title: own.cpu() for item, own in zip(some, models, strict=True)}
 
-        missing = [item for item in notes if item.note.name not in self.fitted]
+        missing = [item for item in notes if item.note.title not in self.fitted]
         missing.sort(key=lambda item: item.frames)
         size = math.ceil(NOTES_AT_ONCE / processes.count())
         for fitted in processes.each(fit, in_batches(missing, size)):
             self.fitted.update(fitted)
-        return [self.fitted[item.note.name] for item in notes]
+        return [self.fitted[item.note.title] for item in notes]
 
     def setup(self, stage: str) -> None:
         if self._corpus is not self.data.corpus:  # another collection may have the same names
@@ -150,7 +150,7 @@ class ISMTask(Task):
 
     def outcome(self) -> Outcome:
         notes = self.data.notes(self.data.split)
-        return report.outcome([(item, self.fitted[item.note.name]) for item in notes])
+        return report.outcome([(item, self.fitted[item.note.title]) for item in notes])
 
     def _loader(self, split: str) -> Batches:
         rows = range(len(self.data.notes(split)))

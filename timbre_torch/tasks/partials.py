@@ -10,6 +10,7 @@ from torchmetrics.functional.classification import binary_f1_score
 from timbre_torch import processes
 from timbre_torch.data.analysis import AnalysedNote, Notes, Readable, read_note
 from timbre_torch.data.batching import Batches, at_most
+from timbre_torch.data.source import Source
 from timbre_torch.errors import require, require_positive
 from timbre_torch.models import AdditiveSynthesizer, PartialTracker, track_partials
 from timbre_torch.models.synthesis.additive import snr_db
@@ -70,6 +71,9 @@ class PartialsTask(Task):
         self.resyntheses: list[list[Any]] = []
         self._held_out: Chains = []
 
+    def collection(self, source: Source) -> Source:
+        return source._replace(cut=False, correct_octaves=False)  # it tracks any sound
+
     def extractor(self, *, training: bool) -> Readable:
         return Readable()
 
@@ -118,7 +122,7 @@ class PartialsTask(Task):
     def on_test_epoch_end(self) -> None:
         notes, (tracks, snr) = self.scores.take(self._scored_notes())
         self.log("test/snr_db", snr.mean(), sync_dist=True)
-        columns = [item.note.name for item in notes], tracks.long().tolist(), snr.tolist()
+        columns = [item.note.title for item in notes], tracks.long().tolist(), snr.tolist()
         self.resyntheses = [list(row) for row in zip(*columns, strict=True)]
 
     def outcome(self) -> Outcome:
@@ -145,4 +149,4 @@ class PartialsTask(Task):
         waveform, rate = placed(read_note(item.note), self.model)
         partials = track_partials(waveform, rate, tracker=self.model, refinements=self.refinements)
         residual = AdditiveSynthesizer(sample_rate=rate).residual(partials, waveform)
-        return report.Resynthesis(item.note.name, partials, waveform.cpu(), residual.cpu(), rate)
+        return report.Resynthesis(item.note.title, partials, waveform.cpu(), residual.cpu(), rate)

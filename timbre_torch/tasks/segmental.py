@@ -13,7 +13,7 @@ from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import Batches, epoch_generator, in_batches
 from timbre_torch.data.cache import FeatureCache, Features
 from timbre_torch.data.collection import read_collection
-from timbre_torch.data.corpus import Source
+from timbre_torch.data.source import Source
 from timbre_torch.errors import require
 from timbre_torch.features import Contours, Frames
 from timbre_torch.models import GestureClassifier, HMMClassifier
@@ -81,6 +81,7 @@ class SegmentalTask(ClassifierTask):
         self.synthetic = self._classifiers_current = False
 
     def collection(self, source: Source) -> Source:
+        source = source._replace(cut=False, correct_octaves=False)  # a gesture is a whole file
         self.synthetic = source.root is None
         if not self.synthetic:
             return source

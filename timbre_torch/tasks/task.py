@@ -7,9 +7,10 @@ from typing import Any
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from timbre_torch.data.analysis import Extractor, Notes
-from timbre_torch.data.corpus import Source
+from timbre_torch.data.analysis import Notes
 from timbre_torch.data.datamodule import NoteDataModule
+from timbre_torch.data.extraction import Extractor
+from timbre_torch.data.source import Source
 from timbre_torch.errors import require
 from timbre_torch.models.storage import rebuilt
 from timbre_torch.progress import warn
@@ -62,7 +63,7 @@ class Task(LightningModule, ABC):
         return limit if limit > 0 else self.epochs
 
     def collection(self, source: Source) -> Source:
-        """Where the notes are. A task may bring its own for when there is no `data.root`."""
+        """Where the notes are. A task may bring its own, or take its files whole."""
         return source
 
     @abstractmethod

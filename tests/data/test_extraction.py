@@ -3,7 +3,7 @@ import time
 
 import torch
 
-from timbre_torch.data import analysis
+from timbre_torch.data import extraction
 from timbre_torch.data.collection import read_collection
 
 
@@ -18,11 +18,11 @@ def test_a_device_holds_one_batch_however_many_threads_decode(notes, monkeypatch
         busy.pop()
         return [{}] * len(waveform)
 
-    monkeypatch.setattr(analysis, "_DEVICE_FILES_AT_ONCE", 4)
+    monkeypatch.setattr(extraction, "_DEVICE_NOTES_AT_ONCE", 4)
     before = torch.get_num_threads()
     torch.set_num_threads(4)
     try:
-        found = [*analysis.extract(read_collection(notes), extractor, torch.device("meta"))]
+        found = [*extraction.extract(read_collection(notes), extractor, torch.device("meta"))]
     finally:
         torch.set_num_threads(before)
     assert len(found) == 24 and len(threads) > 1 and at_once == [1] * 6
