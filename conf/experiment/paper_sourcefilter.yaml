@@ -6,6 +6,8 @@ model:
   optimizer: sgd
   dynamics: false
   min_level_db: -90
+  filter_octaves: 0.08333333333333333
+  smoothness: 0.3
   normalise_variance: false
   grid:
     level_segments: [5, 10, 20]

@@ -24,9 +24,11 @@ from timbre_torch.models.sourcefilter.objective import (
     roughness_matrix,
 )
 from timbre_torch.models.sourcefilter.smoothness import roughness
+from timbre_torch.progress import tell
 from timbre_torch.report import sourcefilter as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.tasks.scoring import Numbered
+from timbre_torch.tasks.sourcefilter.detail import best_detail, candidates
 from timbre_torch.tasks.sourcefilter.notes import Envelopes, batches, collate, statistics_of
 from timbre_torch.tasks.sourcefilter.scoring import Scores, score
 from timbre_torch.tasks.task import Task, require_finite
@@ -54,7 +56,9 @@ class SourceFilterTask(Task):
             "solve" goes straight to the optimum.
         optimizer: "sgd" is the paper's plain step. "preconditioned" scales it by the curvature.
         start: "informed" is each partial's mean level and a flat filter; or "random".
-        smoothness: The weight of the penalty, against the summed cost of all notes.
+        smoothness: The weight of the penalty, against the summed cost of all notes. None is 0.3.
+        filter_octaves: As for `SourceFilterModel`. None is a semitone. If most notes are cut from
+            recordings, the validation notes may choose less for either of these that is None.
         batch_size: The notes of each instrument in an online step. None is 1 for "sgd", and else
             as many as make eight steps an epoch.
         learning_rate, momentum: None is the optimiser's own.
@@ -74,7 +78,8 @@ class SourceFilterTask(Task):
         mode: Literal["online", "offline", "solve"] = "online",
         optimizer: Literal["preconditioned", "sgd"] = "preconditioned",
         start: Literal["informed", "random"] = "informed",
-        smoothness: float = 0.3,
+        smoothness: float | None = None,
+        filter_octaves: float | None = None,
         batch_size: int | None = None,
         learning_rate: float | None = None,
         momentum: float | None = None,
@@ -89,6 +94,8 @@ class SourceFilterTask(Task):
         self.save_hyperparameters()
         require_choice("model.mode", mode, epochs)
         require_choice("model.start", start, ("informed", "random"))
+        self.details = candidates(filter_octaves, smoothness)
+        filter_octaves, smoothness = self.details[0]
         require(smoothness >= 0, f"model.smoothness must not be negative, not {smoothness}")
         require(learning_rate > 0, f"model.learning_rate must be positive, not {learning_rate}")
         require(0 <= momentum < 1, f"model.momentum must be from 0 to below 1, not {momentum}")
@@ -97,7 +104,10 @@ class SourceFilterTask(Task):
         self.mode, self.start, self.smoothness = mode, start, smoothness
         self.plain, self.learning_rate, self.momentum = optimizer == "sgd", learning_rate, momentum
         self.normalise_variance, self.epochs = normalise_variance, epochs[mode]
-        self.model = SourceFilterModel(["instrument"], **architecture)  # which checks the options
+        # This stand-in checks the options.
+        self.model = SourceFilterModel(
+            ["instrument"], filter_octaves=filter_octaves, **architecture
+        )
         unknowns = sum(part.numel() for part in coefficients(self.model))
         limits.MODEL_NUMBERS.check(unknowns**2, "the system of equations for these model options")
         self.history: list[Tensor] = []  # from epoch 0: (train and validation, instruments)
@@ -117,7 +127,9 @@ class SourceFilterTask(Task):
             notes = self.data.notes("validation")
             self.held_out = statistics_of(self.model, notes) if notes else None
         if stage == "fit":
-            self._start(statistics_of(self.model, self.data.notes("train")))
+            train = statistics_of(self.model, self.data.notes("train"))
+            self._choose_detail(train)
+            self._start(train)
 
     def train_dataloader(self) -> Batches:
         return Batches(self._plan, torch.as_tensor)
@@ -203,6 +215,19 @@ class SourceFilterTask(Task):
             training, validation = torch.stack(self.history).unbind(1)
             learning = report.Learning(training, validation, self.optimum)
         return report.outcome(self.model, self.results, learning, batches)
+
+    def _choose_detail(self, train: Statistics) -> None:
+        """Set the filter's width and the smoothness. The statistics depend on neither."""
+        notes, detail = self.data.notes("train"), self.details[0]
+        are_cut = 2 * sum(item.note.cut_by is not None for item in notes) > len(notes)
+        if are_cut and self.held_out is not None and len(self.details) > 1:
+            detail = best_detail(self.model, self.details, train, self.held_out)
+            if processes.rank() == 0:
+                width = f"model.filter_octaves={detail.filter_octaves:.3g}"
+                tell(f"the validation notes chose {width} and model.smoothness={detail.smoothness}")
+        self.smoothness = detail.smoothness
+        if detail.filter_octaves != self.model.filter_octaves:
+            self.model = self._build_model(filter_octaves=detail.filter_octaves)
 
     @torch.no_grad()
     def _start(self, notes: Statistics) -> None:
