@@ -42,6 +42,7 @@ _DEFAULTS = {
 }
 # A preconditioned epoch goes as far in a few steps as in many.
 _PRECONDITIONED_STEPS = 8
+_MIN_VALIDATION_NOTES = 30  # fewer would choose the filter's detail by chance
 
 
 class SourceFilterTask(Task):
@@ -220,7 +221,8 @@ class SourceFilterTask(Task):
         """Set the filter's width and the smoothness. The statistics depend on neither."""
         notes, detail = self.data.notes("train"), self.details[0]
         are_cut = 2 * sum(item.note.cut_by is not None for item in notes) > len(notes)
-        if are_cut and self.held_out is not None and len(self.details) > 1:
+        can_judge = len(self.data.notes("validation")) >= _MIN_VALIDATION_NOTES
+        if are_cut and can_judge and len(self.details) > 1 and self.held_out is not None:
             detail = best_detail(self.model, self.details, train, self.held_out)
             if processes.rank() == 0:
                 width = f"model.filter_octaves={detail.filter_octaves:.3g}"
