@@ -132,9 +132,8 @@ def cost(folder: Path) -> None:
         sounds = [audio.read(path, rate)[0] for path in stems[::4]]
         for finder in (our_notes, swift_notes):
             took = sum(seconds(partial(finder, sound, rate), 3) for sound in sounds)
-            print(
-                f"{finder.__name__}, {rate} Hz: {sum(map(len, sounds)) / rate / took:.0f} times real time"
-            )
+            speed = sum(map(len, sounds)) / rate / took
+            print(f"{finder.__name__}, {rate} Hz: {speed:.0f} times real time")
     for minutes in (10, 60):
         count, joined = minutes * 60 * 48000, torch.cat(sounds)
         audio.write(folder / "long.wav", joined.repeat(count // len(joined) + 1)[:count], 48000)

@@ -1,7 +1,7 @@
 """Make the demo notes in timbre_torch/data/demo from the MuseScore General soundfont.
 
     apt-get install musescore-general-soundfont-lossless
-    python scripts/make_demo_notes.py [SOUNDFONT.sf2]
+    python -m scripts.make_demo_notes [SOUNDFONT.sf2]
 
 Replaces the notes and their manifest; the NOTICE beside them is not generated. The same soundfont
 always gives the same samples. The choices below were made for version 0.2.1.
@@ -18,7 +18,8 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 from numpy.typing import NDArray
-from soundfont import Envelope, SoundFont, SoundFontError, Zone
+
+from scripts.soundfont import Envelope, SoundFont, SoundFontError, Zone
 
 DEBIAN_SOUNDFONT = Path("/usr/share/sounds/sf2/MuseScore_General_Full.sf2")
 DEMO_FOLDER = Path(__file__).resolve().parents[1] / "timbre_torch" / "data" / "demo"

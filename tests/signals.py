@@ -44,3 +44,21 @@ def padded(sequences):
     """A batch whose padding is NaN, and its lengths."""
     batch = torch.nn.utils.rnn.pad_sequence(sequences, batch_first=True, padding_value=torch.nan)
     return batch, torch.tensor([len(sequence) for sequence in sequences])
+
+
+def along(midi, *, gain=1.0, rate=16000, amplitudes=(0.3, 0.2, 0.1, 0.07, 0.04)):
+    """A tone that follows `midi` and `gain`, which have a value for each sample."""
+    f0_hz = hz(np.asarray(midi, float))
+    phase = 2 * np.pi * f0_hz.cumsum() / rate
+    partials = [a * np.sin(k * phase) * (k * f0_hz < rate / 2) for k, a in enumerate(amplitudes, 1)]
+    return torch.from_numpy(sum(partials) * gain).float()
+
+
+def melody(notes, seconds, *, rate=16000, vibrato=0.0):
+    """`notes` of (start, end, MIDI), each with a short attack and release."""
+    time = np.arange(round(seconds * rate)) / rate
+    waveform = torch.zeros(len(time))
+    for start, end, midi in notes:
+        gain = np.interp(time, [start, start + 0.01, end - 0.02, end], [0, 1, 1, 0])
+        waveform += along(midi + vibrato * np.sin(2 * np.pi * 5.5 * time), gain=gain, rate=rate)
+    return waveform

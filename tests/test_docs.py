@@ -42,7 +42,7 @@ def test_the_commands_in_the_docs_run(notes, cli, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     for name in ("notes", "other-notes", "more-notes"):
         (tmp_path / name).symlink_to(notes)
-    for name in ("note.wav", "swell.wav", "A#4.wav"):
+    for name in ("note.wav", "swell.wav", "A#4.wav", "solo.m4a"):
         (tmp_path / name).symlink_to(notes / "bright" / "C4.wav")
     (tmp_path / "runs").mkdir()
     (tmp_path / "runs/hmm").symlink_to(ROOT / "tests/stored/1/hmm")
@@ -56,5 +56,5 @@ def test_the_commands_in_the_docs_run(notes, cli, tmp_path, monkeypatch):
         command, *arguments = shlex.split(
             line.replace("--instrument violin", "--instrument bright")
         )
-        again = ["--overwrite"] * (command == "play")
+        again = ["--overwrite"] * (command in ("play", "notes"))
         assert cli(command.removesuffix(".py"), *arguments, *again).out

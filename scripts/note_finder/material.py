@@ -23,8 +23,8 @@ SECONDS = 6.0
 HELD_OUT = "ixox"  # a flute, which the benchmark plays in halls
 _STRUCK = {"banjo", "guitar", "harp", "marimba", "piano", "vibraphone", "xylophone"}
 _KINDS = {
-    "played": 0.36,
-    "flute": 0.1,
+    "played": 0.3,
+    "flute": 0.16,
     "synthetic": 0.08,
     "sung": 0.3,
     "speech": 0.07,
@@ -115,7 +115,7 @@ def _perform(rng: Generator, kind: str, instruments: Sequence[Instrument]) -> Pe
         choice = [each for each in instruments if kind == "played" or each.name == kind]
         odds = np.sqrt([len(each.samples) for each in choice])
         instrument = choice[rng.choice(len(choice), p=odds / odds.sum())]
-    beat = log_uniform(rng, 0.07, 0.25) if kind == "flute" else log_uniform(rng, 0.08, 1.3)
+    beat = log_uniform(rng, 0.07, 0.35) if kind == "flute" else log_uniform(rng, 0.08, 1.3)
     notes = compose(rng, SECONDS, instrument.compass(), beat)
     if notes[0].midi < 40 and beat < 0.16:  # too few periods to have a pitch
         notes = compose(rng, SECONDS, instrument.compass(), 2 * beat)

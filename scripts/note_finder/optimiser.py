@@ -38,8 +38,9 @@ def train(network: nn.Module, loss_of_batch: Callable[[], Tensor], steps: int) -
             nn.utils.clip_grad_norm_(network.parameters(), 1.0)
             for matrix, weight in zip(matrices, hidden, strict=True):
                 matrix.grad = None if weight.grad is None else weight.grad.reshape(matrix.shape)
-            for each in (*optimisers, *schedules):
-                each.step()
+            for optimiser, schedule in zip(optimisers, schedules, strict=True):
+                optimiser.step()
+                schedule.step()
             losses.append(loss.item())
             bar.update()
             if step % max(1, steps // _REPORTS) == 0 or step == steps:

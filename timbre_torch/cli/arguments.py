@@ -71,7 +71,7 @@ def check_sample_rate(rate: int | None) -> None:
 
 def named_sounds(names: list[str]) -> list[str]:
     """The files that were named, with each folder replaced by the sound files under it."""
-    sounds = []
+    sounds: list[str] = []
     for name in names:
         if (folder := Path(name).expanduser()).is_dir():
             from timbre_torch.audio.decoding import FORMAT_NAMES

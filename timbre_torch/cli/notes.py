@@ -117,9 +117,9 @@ def _content(notes: list["FoundNote"], suffix: str) -> bytes | str:
         return midi_file(notes)
     named = list(zip(notes, _names(notes), strict=True))
     if suffix == ".txt":
-        return label_track((note.start, note.end, name) for note, name in named)
-    rows = [[*_rounded(note).values(), name] for note, name in named]
-    return "".join(",".join(map(str, row)) + "\n" for row in [[*_DECIMALS, "name"], *rows])
+        return label_track((round(note.start, 3), round(note.end, 3), name) for note, name in named)
+    rows = [[*map(str, _rounded(note).values()), name] for note, name in named]
+    return "".join(",".join(row) + "\n" for row in [[*_DECIMALS, "name"], *rows])
 
 
 def _names(notes: list["FoundNote"]) -> list[str]:

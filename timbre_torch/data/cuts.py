@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from timbre_torch import weights
 from timbre_torch.data.cache import Features, as_tensor, as_text
 from timbre_torch.data.envelope import HOP_SECONDS, is_one_steady_sound, levels_db
 from timbre_torch.data.several_notes import (
@@ -18,7 +19,8 @@ from timbre_torch.data.several_notes import (
     holds_several_notes,
     peak_frame,
 )
-from timbre_torch.models.notes.finding import VERSION, FoundNote, transcribe
+from timbre_torch.models.notes.decoding import FoundNote
+from timbre_torch.models.notes.finding import transcribe
 
 __all__: list[str] = []
 
@@ -65,7 +67,7 @@ class Cuts(NamedTuple):
 class CutSearch:
     """An extractor of each file's `Cuts`."""
 
-    finder_version: int = VERSION
+    finder_version: int = weights.VERSION
     rules_version: int = 1  # raise it with any change to what is cut, or where
     finds_onsets = True
 

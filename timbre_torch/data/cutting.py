@@ -41,7 +41,7 @@ def cut_recordings(
     vouched = {name for name, root in source.collections().items() if holds_single_notes(root)}
     files = [note for note in notes if note.is_whole_file and note.collection not in vouched]
     tables = {note: _table_beside(note.path) for note in files if source.note_tables}
-    unlisted = [note for note in files if not tables.get(note)]
+    unlisted = [note for note in files if not (tables.get(note) or note.midi_is_listed)]
     # A file that cannot be read stays as it is, and is named when it is analysed.
     searched, _ = analyse(unlisted, CutSearch(), cache, device, label="finding notes", unit="file")
     found = {item.note: Cuts.from_features(item.features()) for item in searched}

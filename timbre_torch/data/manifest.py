@@ -74,7 +74,7 @@ def _note(folder: Path, cells: dict[str, str]) -> Note:
         raise unknown_name("split", given["split"], set(_SPLITS.values()))
     name = path.relative_to(folder) if path.is_relative_to(folder) else path
     instrument = " ".join(unicodedata.normalize("NFKC", cells["instrument"]).split())
-    note = Note(path, name.as_posix(), instrument, midi, dynamic, split)
+    note = Note(path, name.as_posix(), instrument, midi, dynamic, split, midi_is_listed=bool(pitch))
     return replace(note, start=start, end=end, cut_by="manifest") if is_cut else note
 
 

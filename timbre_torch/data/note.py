@@ -1,6 +1,6 @@
 """One recorded note of a collection."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple
 
@@ -22,6 +22,7 @@ class Note:
         start, end: Where the note lies in its file, in seconds. None is the file's own.
         cut_by: What gave those times, for a note that is cut from a recording.
         midi_is_measured: True if nothing names the pitch, so that `midi` comes from the sound.
+        midi_is_listed: True if a manifest gives the pitch, and so vouches that this is one note.
     """
 
     path: Path
@@ -35,6 +36,7 @@ class Note:
     end: float | None = None
     cut_by: Literal["manifest", "table", "finder"] | None = None
     midi_is_measured: bool = False
+    midi_is_listed: bool = field(default=False, compare=False)
 
     @property
     def is_whole_file(self) -> bool:

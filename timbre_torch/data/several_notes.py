@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from timbre_torch.data.envelope import HOP_SECONDS
-from timbre_torch.models.notes.finding import FoundNote
+from timbre_torch.models.notes.decoding import FoundNote
 
 __all__: list[str] = []
 

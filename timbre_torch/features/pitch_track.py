@@ -165,6 +165,7 @@ def fine_dip_depths(differences: Tensor, min_lag: int) -> Tensor:
     floor = torch.where(late < centre.minimum(early), _floor(centre, late, after), floor)
     lags = torch.arange(min_lag, count, device=differences.device)
     fine = safe.divide(floor * lags, differences.cumsum(-1)[..., min_lag:count])
+    fine = fine.where((centre < before) & (centre <= after), torch.inf)
     fine = F.pad(fine, (0, depths.shape[-1] - fine.shape[-1]), value=torch.inf)
     return torch.where(depths.isfinite() & (fine < depths), fine, depths)
 

@@ -14,7 +14,8 @@ from timbre_torch.models.ism.bank import InterpolatingStateBank
 from timbre_torch.models.ism.codec import EncodedSound
 from timbre_torch.models.ism.layer import InterpolatingStateLayer
 from timbre_torch.models.ism.model import InterpolatingStateModel
-from timbre_torch.models.notes.finding import FoundNote, find_notes
+from timbre_torch.models.notes.decoding import FoundNote
+from timbre_torch.models.notes.finding import find_notes
 from timbre_torch.models.partials.analysis import track_partials
 from timbre_torch.models.partials.tracker import GreedyTracker, PartialTracker
 from timbre_torch.models.recognizer.model import InstrumentRecognizer, Recognition

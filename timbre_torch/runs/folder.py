@@ -26,7 +26,10 @@ _LOCK = ".timbre_torch.lock"
 # What may differ between a run and its resumption.
 _INCIDENTAL = ("output_dir", "overwrite", "logger", "callbacks", "optimized_metric")
 # By model: options that format version 1 began without, and the values that do as it did.
-_ADDED_OPTIONS = {"sourcefilter": {"optimizer": "preconditioned", "batch_size": 1}}
+_ADDED_OPTIONS: dict[str, dict[str, Any]] = {
+    "sourcefilter": {"optimizer": "preconditioned", "batch_size": 1},
+    "segmental": {"pitch_tracker": "yin"},
+}
 # By model: options whose default was a number, and is now null.
 _OPENED_OPTIONS = {"sourcefilter": {"filter_octaves": 1 / 12, "smoothness": 0.3}}
 ADDED_DATA_OPTIONS = {"cut": False, "correct_octaves": False}

@@ -13,7 +13,8 @@ __all__: list[str] = []
 _FRAME_SIZES = ((100, torch.inf, 1024), (50, 100, 2048), (0, 50, 4096))
 _NUM_HARMONICS = 6
 _SEARCH_BINS = 2
-_TRUSTED_SEMITONES = 0.35  # a peak much further off belongs to another note, or to noise
+# A peak much further off than both belongs to another note, or to noise.
+_TRUSTED_SEMITONES, _TRUSTED_HZ = 0.35, 2.5
 _FRAMES_AT_ONCE = 256
 
 
@@ -34,14 +35,14 @@ def refined_midi(batch: Tensor, first: int, coarse_midi: Tensor) -> Tensor:
             if len(chunk):
                 at = chunk[:, 0], chunk[:, 1]
                 spectra = torch.fft.rfft(frames[at] * window)
-                correction[at] = _deviation(spectra, coarse_hz[at] * size / RATE)
+                correction[at] = _deviation(spectra, coarse_hz[at], RATE / size)
     return coarse_midi + correction
 
 
-def _deviation(spectra: Tensor, f0_bins: Tensor) -> Tensor:
-    """Semitones (frames,) from `f0_bins` to the pitch that the peaks of `spectra` agree on."""
+def _deviation(spectra: Tensor, f0_hz: Tensor, bin_hz: float) -> Tensor:
+    """Semitones (frames,) from `f0_hz` to the pitch that the peaks of `spectra` agree on."""
     numbers = torch.arange(1, _NUM_HARMONICS + 1, device=spectra.device)
-    expected = f0_bins[:, None] * numbers
+    expected = f0_hz[:, None] * numbers / bin_hz
     reach = torch.arange(-_SEARCH_BINS - 1, _SEARCH_BINS + 2, device=spectra.device)
     bins = expected.round().long()[..., None] + reach
     in_band = bins[..., -1] < spectra.shape[1]
@@ -58,5 +59,6 @@ def _deviation(spectra: Tensor, f0_bins: Tensor) -> Tensor:
     # The error in a harmonic's pitch falls with its power and its number.
     strength = (centre - centre.amax(1, keepdim=True)).mul(0.5).exp() * numbers
     is_peak = in_band & (before + after < 2 * centre) & (offset.abs() < 1.5)
-    weights = strength * is_peak * (-0.5 * (semitones / _TRUSTED_SEMITONES) ** 2).exp()
+    trusted = (12 * (1 + _TRUSTED_HZ / (expected * bin_hz)).log2()).clamp_min(_TRUSTED_SEMITONES)
+    weights = strength * is_peak * (-0.5 * (semitones / trusted) ** 2).exp()
     return (weights * semitones).sum(1) / (weights.sum(1) + 0.003)

@@ -24,6 +24,8 @@ FIRST_PITCH_BIN, NUM_BINS = 72, 370
 
 _SHORT_WINDOW, _LONG_WINDOW = 640, 1536  # for quick notes, and for low ones
 _FLOOR_DB, _UNIT_DB = -80, 40
+_GROUP_EDGES, _CPU_CHUNK_FRAMES = (240, 304, 336), 128
+_POWER_FRAMES = 4096  # at a time, so that a long sound is not copied
 _LEVEL_REACH_SECONDS, _LEVEL_RANGE_DB = 4, 30
 
 
@@ -48,7 +50,11 @@ def harmonic_offset(ratio: float) -> int:
 
 def frame_power(batch: Tensor) -> Tensor:
     """The variance (batch, time) of the 20 ms around each frame of waveforms at `RATE`."""
-    return frames_of(batch, 0, -(-batch.shape[1] // HOP), 2 * HOP).var(-1, correction=0)
+    total, parts = -(-batch.shape[1] // HOP), []
+    for first in range(0, total, _POWER_FRAMES):
+        frames = frames_of(batch, first, min(_POWER_FRAMES, total - first), 2 * HOP)
+        parts.append((frames - frames.mean(2, keepdim=True)).square_().mean(2))
+    return torch.cat(parts, 1)
 
 
 def reference_power(power: Tensor) -> Tensor:
@@ -86,24 +92,33 @@ def spectra_of(batch: Tensor, first: int, reference: Tensor) -> Spectra:
 
 
 def _levels(frames: Tensor, reference: Tensor) -> Tensor:
-    window, bank = _analysis(frames.shape[-1], frames.device)
-    size = 2 * (len(bank) - 1)
-    power = torch.cat(
-        [power_of(torch.fft.rfft(part * window, size)) @ bank for part in frames.split(256, 1)], 1
-    )
-    relative = power / reference[..., None] * 10 ** (-_FLOOR_DB / 10)
+    window, size, banks = _analysis(frames.shape[-1], frames.device)
+    parts = []
+    for chunk in frames.split(_CPU_CHUNK_FRAMES if frames.is_cpu else frames.shape[1], 1):
+        power = power_of(torch.fft.rfft(chunk * window, size))
+        parts.append(torch.cat([power[..., used] @ bank for used, bank in banks], 2))
+    relative = torch.cat(parts, 1).mul_(10 ** (-_FLOOR_DB / 10) / reference[..., None])
     return relative.add_(1).log_().mul_(10 / math.log(10) / _UNIT_DB)
 
 
 @functools.lru_cache(maxsize=8)
 @torch.inference_mode(False)
-def _analysis(window_size: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """A window, and triangular filters (FFT bins, bins) no narrower than the FFT's own bins."""
+def _analysis(
+    window_size: int, device: torch.device
+) -> tuple[Tensor, int, list[tuple[slice, Tensor]]]:
+    """A window, the FFT's size, and triangular filters that are no narrower than its bins.
+
+    The filters come in groups, each with the FFT bins that it uses, which spares most zeros.
+    """
     with torch.device("cpu"):
         size = 1 << math.ceil(math.log2(window_size))
         centres = 440 * 2 ** ((midi_of(torch.arange(NUM_BINS) - FIRST_PITCH_BIN) - 69) / 12)
         widths = (centres * (2 ** (1 / (12 * BINS_PER_SEMITONE)) - 1)).clamp_min(RATE / size)
         distance = (torch.fft.rfftfreq(size, 1 / RATE)[:, None] - centres).abs()
         window = torch.hann_window(window_size)
-        bank = (1 - distance / widths).clamp_min(0)
-    return (window / window.sum()).float().to(device), bank.float().to(device)
+        banks = []
+        for group in (1 - distance / widths).clamp_min(0).float().tensor_split(_GROUP_EDGES, 1):
+            rows = group.any(1).nonzero()
+            used = slice(int(rows.min()), int(rows.max()) + 1)
+            banks.append((used, group[used].contiguous().to(device)))
+    return (window / window.sum()).float().to(device), size, banks

@@ -1,5 +1,7 @@
 """What the note finder reads of each frame: the decoded pitch, and the sound at its harmonics."""
 
+import functools
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -8,6 +10,7 @@ from timbre_torch.features.tracking.salience import CHANNELS
 from timbre_torch.features.tracking.spectra import (
     BINS_PER_SEMITONE,
     NUM_BINS,
+    NUM_PITCHES,
     STRIDE,
     harmonic_offset,
 )
@@ -88,11 +91,7 @@ def _hidden(block: Block) -> Tensor:
 def _clarity(block: Block) -> Tensor:
     """The voicing, the register, and how much of the sound lies off the harmonics, as in chords."""
     short = block.spectra.short
-    bins = torch.arange(NUM_BINS, device=short.device)
-    ratios = 2 ** ((bins - harmonic_offset(1)) / (12 * BINS_PER_SEMITONE))
-    ratios = ratios * 2 ** (-bins[: block.posterior.shape[2], None] / (12 * BINS_PER_SEMITONE))
-    off_harmonic = ((ratios - ratios.round().clamp_min(1)).abs() > 0.25).to(short)
-    stray = short * off_harmonic[block.pitch_bin]
+    stray = short * _off_harmonic(short.device)[block.pitch_bin]
     loudest = short.amax(2)
     cues = [
         (block.voicing / 3).clamp(-3, 3),
@@ -103,3 +102,13 @@ def _clarity(block: Block) -> Tensor:
         2 * torch.linalg.vector_norm(block.posterior, dim=2) - 1,
     ]
     return torch.stack(cues, 2)
+
+
+@functools.lru_cache(maxsize=4)
+@torch.inference_mode(False)
+def _off_harmonic(device: torch.device) -> Tensor:
+    """(pitches, bins): true where a bin lies nearer a gap between a pitch's harmonics than one."""
+    bins = torch.arange(NUM_BINS, device=device)
+    above = bins - harmonic_offset(1) - bins[:NUM_PITCHES, None]
+    ratios = 2 ** (above / (12 * BINS_PER_SEMITONE))
+    return (ratios - ratios.round().clamp_min(1)).abs() > 0.25

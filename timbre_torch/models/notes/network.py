@@ -4,7 +4,6 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from timbre_torch.features.frames import length_mask
@@ -48,8 +47,8 @@ class NoteNetwork(nn.Module):
         valid = length_mask(lengths, cues.shape[1])[:, None]
         hidden = self.embed(cues).mT * valid
         for layer in self.layers:
-            hidden = hidden + layer(F.gelu(hidden)) * valid
-        hidden = F.gelu(hidden).mT
+            hidden = hidden + layer(hidden.relu()) * valid
+        hidden = hidden.relu().mT
         onset, sounding = self.states(hidden).unbind(2)
         log_emissions = torch.stack([torch.zeros_like(onset), onset - 4, sounding, sounding], 2)
         return FrameScores(log_emissions, self.texture(hidden).log_softmax(2))

@@ -85,7 +85,7 @@ def compose(
         time += duration
         if rng.random() < rests * min(1, duration / 0.25):
             time += log_uniform(rng, 0.08, 1.5)
-        if rng.random() < repeats * min(1, duration / 0.2):
+        if rng.random() < repeats * min(1, duration / 0.12):
             continue
         if rng.random() < 0.12:
             step = -step  # back to the note before, as in a trill

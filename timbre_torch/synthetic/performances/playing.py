@@ -1,11 +1,14 @@
 """A sampler that plays a melody with attacks, slurs, tonguing, vibrato and ringing notes."""
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
 
+from timbre_torch.features.frames import fast_size
+from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.features.tracking.spectra import RATE
 from timbre_torch.synthetic.performances.melodies import (
     CONTROL_RATE,
@@ -25,6 +28,7 @@ __all__: list[str] = []
 
 _MAX_BEND = 4.5  # semitones from its first note to which one sample is retuned
 _MAX_BREATH_SECONDS = 1.6
+_SWELL_DB = 9
 
 
 class _Style(NamedTuple):
@@ -39,6 +43,14 @@ class _Style(NamedTuple):
     unsteadiness: float
     release_seconds: float
     accent_db: float
+    dullness: float = 0
+    """The share of the upper harmonics that is lost between two notes."""
+    scratch: float = 0
+    """The amplitude of noise there."""
+    roughness: float = 0
+    """The semitones by which the pitch flutters there."""
+    swell: float = 0
+    """The share of each note that its level takes to rise, and to fall."""
 
 
 def play(
@@ -82,6 +94,10 @@ def _random_style(rng: Generator, struck: bool) -> _Style:
         unsteadiness=log_uniform(rng, 0.03, 0.5),
         release_seconds=log_uniform(rng, 0.02, 0.15),
         accent_db=accent_db,
+        dullness=min(1, rng.uniform(0, 1.6)),
+        scratch=log_uniform(rng, 0.01, 0.7),
+        roughness=log_uniform(rng, 0.03, 1),
+        swell=rng.choice([0, rng.uniform(0.1, 0.5)]),
     )
 
 
@@ -136,22 +152,31 @@ def _play_breath(
     points = np.arange(max(0, int((start - 0.03) * CONTROL_RATE)), (end + release) * CONTROL_RATE)
     points = points[points < len(midi)].astype(int)
     times = points / CONTROL_RATE
-    expression = {name: getattr(style, name) for name in _Style._fields[2:5]}
-    curve = pitch_curve(rng, notes, times, **expression)
+    curve = pitch_curve(
+        rng,
+        notes,
+        times,
+        slide_seconds=style.slide_seconds,
+        vibrato_semitones=style.vibrato_semitones,
+        unsteadiness=style.unsteadiness,
+    )
+    joins = _joins(rng, notes, times)
+    curve += style.roughness * sum(joins) * wander(rng, times, log_uniform(rng, 15, 100))
 
     # Where each point falls in the sample, in seconds.
     place = (2 ** ((curve - sample.midi) / 12)).cumsum() / CONTROL_RATE
     place += sample.onset + skipped - np.interp(start, times, place)
     end = min(end, float(np.interp(sample.end, place, times)))
-    gain = _gain(rng, notes, times, style) * (1 - smooth_step((times - end) / release + 0.1))
+    gain = _gain(rng, notes, times, joins, style) * (1 - smooth_step((times - end) / release + 0.1))
     if slurred_in:
-        gain *= smooth_step((times - start) / rng.uniform(0.01, 0.05) + 0.5)
+        gain *= smooth_step((times - start) / log_uniform(rng, 0.01, 0.09) + 0.35)
         gain /= max(0.4, np.interp(sample.onset + skipped, _times_of(sample), sample.level))
 
     first = points[0] * RATE // CONTROL_RATE
     count = min((len(points) - 1) * RATE // CONTROL_RATE, len(waveform) - first)
     index = at_audio_rate(place, count) * SAMPLE_RATE
     sound = np.interp(index, np.arange(len(sample.waveform)), sample.waveform, 0, 0)
+    sound = _articulated(rng, sound, midi_to_hz(curve.mean()), joins, style)
     waveform[first : first + count] += sound * at_audio_rate(gain, count)
     curve += np.interp(place, _times_of(sample), sample.deviation)
     sounding = (times >= start - 0.005) & (times < end + min(0.3 * release, 0.1))
@@ -163,17 +188,49 @@ def _times_of(sample: Sample) -> np.ndarray:
     return np.arange(len(sample.level)) / CONTROL_RATE
 
 
-def _gain(rng: Generator, notes: list[ScoreNote], times: np.ndarray, style: _Style) -> np.ndarray:
+def _joins(rng: Generator, notes: list[ScoreNote], times: np.ndarray) -> list[np.ndarray]:
+    """A bump from 0 to 1 at each note's start, and at the last one's end."""
+    bumps, fade = [], 0.05
+    for start, end in [*(note[:2] for note in notes), (notes[-1].end, np.inf)]:
+        age, rise = times - start, min(log_uniform(rng, 0.02, 0.12), 0.5 * (end - start))
+        bumps.append(smooth_step(age / fade + 1) - smooth_step(age / rise))
+        fade = min(rng.uniform(0.02, 0.09), 0.5 * (end - start))
+    return bumps
+
+
+def _gain(
+    rng: Generator,
+    notes: list[ScoreNote],
+    times: np.ndarray,
+    joins: list[np.ndarray],
+    style: _Style,
+) -> np.ndarray:
     """An accent, swells, and a dip where the tongue or the bow parts two notes."""
     decibels = rng.normal(0, style.accent_db) + rng.uniform(0, 2.5) * wander(rng, times, 2)
     if style.vibrato_semitones:
         decibels += rng.uniform(0, 2.5) * np.sin(2 * np.pi * rng.uniform(4, 7) * times)
-    for before, note in zip(notes, notes[1:], strict=False):
+    for (before, note), join in zip(pairwise(notes), joins[1:], strict=False):
         repeated = abs(note.midi - before.midi) < 0.7
-        depth = rng.uniform(8, 28) if repeated else rng.uniform(0, 3.5) ** 2
-        fade = min(rng.uniform(0.02, 0.09), 0.5 * (before.end - before.start))
-        age = times - note.start
-        decibels -= depth * (
-            smooth_step(age / fade + 1) - smooth_step(age / rng.uniform(0.015, 0.05))
-        )
+        decibels -= join * (rng.uniform(6, 26) if repeated else rng.uniform(0, 4) ** 2)
+    for start, end, _ in notes if style.swell else ():
+        edge = min(style.swell * (end - start), 0.12)
+        full = smooth_step((times - start) / edge) * smooth_step((end - times) / (1.5 * edge))
+        decibels += _SWELL_DB * (full - 1 / len(notes))
     return 10 ** (decibels / 20)
+
+
+def _articulated(
+    rng: Generator, sound: np.ndarray, f0_hz: float, joins: list[np.ndarray], style: _Style
+) -> np.ndarray:
+    """`sound` with its upper harmonics lost at the `joins`, and with a scratch or a click there."""
+    size = fast_size(len(sound))
+    hz, spectrum = np.fft.rfftfreq(size, 1 / RATE), np.fft.rfft(sound, size)
+    upper = np.fft.irfft(spectrum * smooth_step(hz / f0_hz / rng.uniform(1, 4) - 0.9), size)
+    scattered = abs(spectrum) ** 0.3 * np.exp(2j * np.pi * rng.random(len(hz)))
+    scratch = np.fft.irfft(scattered / (1 + hz / log_uniform(rng, 300, 5000)), size)
+    scratch *= style.scratch * sound.std() / max(scratch.std(), 1e-12)
+    dull, rough = (
+        at_audio_rate((depths @ np.array(joins)).clip(0, 1), len(sound))
+        for depths in (style.dullness * rng.uniform(0.7, 1.2, len(joins)), rng.random(len(joins)))
+    )
+    return sound - dull * upper[: len(sound)] + rough * scratch[: len(sound)]

@@ -47,19 +47,26 @@ def recorded_sample(waveform: Tensor, sample_rate: int, *, struck: bool) -> Samp
     waveform = audio.resample(audio.resample(waveform, sample_rate, RATE), RATE, SAMPLE_RATE)
     level = _level(waveform.numpy())
     # A soft start of breath or bow is not yet the note.
-    onset = int(np.argmax(level > 0.15 * level[: CONTROL_RATE // 2].max()))
-    skipped = max(0, onset - _LEAD_POINTS)
+    early_peak = level[: CONTROL_RATE // 2].max()
+    skipped = max(0, int(np.argmax(level > 0.15 * early_peak)) - _LEAD_POINTS)
+    onset = int(np.argmax(level[skipped:] > 0.07 * early_peak))
     waveform, level = waveform[skipped * _HOP :] / level.max(), level[skipped:] / level.max()
     end = np.flatnonzero(level > (0.01 if struck else 0.1))[-1]
 
-    near = {"min_hz": f0_hz / 1.12, "max_hz": f0_hz * 1.12, "window_seconds": max(0.02, 2 / f0_hz)}
-    track = yin(waveform, SAMPLE_RATE, hop_seconds=2 / CONTROL_RATE, **near)
+    track = yin(
+        waveform,
+        SAMPLE_RATE,
+        min_hz=f0_hz / 1.12,
+        max_hz=f0_hz * 1.12,
+        hop_seconds=2 / CONTROL_RATE,
+        window_seconds=max(0.02, 2 / f0_hz),
+    )
     clear = np.flatnonzero((track.aperiodicity < 0.25).numpy())
     if len(clear) < 0.15 * end:
         return None
     semitones = 12 * (track.f0_hz[clear] / f0_hz).log2().numpy()
     deviation = np.interp(np.arange(len(level)), 2 * clear, semitones.clip(-1, 1))
-    times = (onset - skipped) / CONTROL_RATE, end / CONTROL_RATE
+    times = onset / CONTROL_RATE, end / CONTROL_RATE
     return Sample(waveform.numpy(), hz_to_midi(f0_hz), deviation, level, *times)
 
 

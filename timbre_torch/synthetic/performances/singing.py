@@ -4,7 +4,7 @@ A sung note starts with its vowel and ends where the next consonant begins.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -65,9 +65,9 @@ def sing(rng: Generator, notes: Sequence[ScoreNote], seconds: float) -> Performa
         rng,
         sung,
         times,
-        slide_seconds=log_uniform(rng, 0.05, 0.16),
+        slide_seconds=log_uniform(rng, 0.05, 0.2),
         vibrato_semitones=rng.choice([0, log_uniform(rng, 0.1, 1.2)]),
-        unsteadiness=rng.uniform(0.3, 1.2),
+        unsteadiness=rng.uniform(0.3, 1.3),
         leads=leads,
     )
     return _voice(rng, tract, midi, times, sung)
@@ -96,19 +96,19 @@ def speak(rng: Generator, seconds: float) -> Performance:
 def _random_consonant(rng: Generator) -> _Consonant:
     uniform = rng.uniform
     closed = _Sound(uniform(220, 320), uniform(900, 2000), uniform(2200, 2900))
-    kind = rng.choice(6, p=[0.19, 0.16, 0.12, 0.17, 0.28, 0.08])
+    kind = rng.choice(6, p=[0.21, 0.17, 0.15, 0.16, 0.24, 0.07])
     if kind == 0:  # m, n
-        nasal = closed._replace(voice_db=uniform(-10, 0), muffling_db=uniform(8, 25))
-        return _Consonant(nasal, uniform(0.05, 0.15), uniform(0.01, 0.03))
+        nasal = closed._replace(voice_db=uniform(-9, 2), muffling_db=uniform(4, 22))
+        return _Consonant(nasal, uniform(0.05, 0.2), uniform(0.01, 0.04))
     if kind == 1:  # l
         lateral = _Sound(
-            uniform(280, 400), uniform(1000, 1700), 2700, uniform(-9, -1), uniform(3, 15)
+            uniform(280, 400), uniform(1000, 1700), 2700, uniform(-8, 1), uniform(1, 15)
         )
-        return _Consonant(lateral, uniform(0.04, 0.13), uniform(0.015, 0.04))
+        return _Consonant(lateral, uniform(0.04, 0.15), uniform(0.015, 0.06))
     if kind == 2:  # r, w, y
         second = rng.choice([700, 1200, 1500, 2200])
-        glide = _Sound(uniform(260, 360), second, second + 700, uniform(-12, -2), uniform(0, 12))
-        return _Consonant(glide, uniform(0.05, 0.13), uniform(0.04, 0.08))
+        glide = _Sound(uniform(260, 360), second, second + 700, uniform(-10, 1), uniform(0, 12))
+        return _Consonant(glide, uniform(0.06, 0.17), uniform(0.04, 0.11))
     if kind == 3:  # b, d, g, or p, t, k
         murmur = uniform(-30, -10) if rng.random() < 0.5 else _OFF_DB
         stop = closed._replace(voice_db=murmur, muffling_db=35)
@@ -137,8 +137,8 @@ def _articulate(
         curves[first:] += share * (np.array(sound) - curves[first:])
 
     def random_vowel() -> _Sound:
-        formants = _VOWELS[rng.integers(len(_VOWELS))] * rng.uniform(0.92, 1.08, 3)
-        return _Sound(*formants, voice_db=rng.normal(0, 2.5))
+        f1, f2, f3 = _VOWELS[rng.integers(len(_VOWELS))] * rng.uniform(0.92, 1.08, 3)
+        return _Sound(f1, f2, f3, voice_db=rng.normal(0, 2.5))
 
     sung: list[ScoreNote] = []
     leads, vowel = [], random_vowel()
@@ -153,15 +153,17 @@ def _articulate(
             consonant, vowel = _random_consonant(rng), random_vowel()
             room = 0.45 * (before.end - before.start) if before else 0.2
             length = min(consonant.seconds, room)
-            move(consonant.sound, note.start - length, rng.uniform(0.02, 0.07))
+            move(consonant.sound, note.start - length, rng.uniform(0.02, 0.1))
             if consonant.burst:
                 noise = {
                     "frication_db": rng.uniform(-30, -8),
                     "aspiration_db": rng.uniform(-40, -15),
                 }
                 burst = consonant.sound._replace(frication_hz=rng.uniform(1000, 5000), **noise)
-                move(burst, note.start - min(log_uniform(rng, 0.01, 0.07), length / 2), 0.006)
-            move(vowel, note.start - consonant.opening / 5, consonant.opening)
+                move(
+                    burst, note.start - 0.01 - min(log_uniform(rng, 0.01, 0.07), length / 2), 0.006
+                )
+            move(vowel, note.start - 0.008, consonant.opening)
             lead = length * rng.uniform(0.1, 0.9)
             if before is not None:
                 sung[-1] = before._replace(end=note.start - length)
@@ -189,7 +191,11 @@ def _voice(
     jitter = log_uniform(rng, 0.02, 0.25) * wander(rng, times, 90)
     pulses = _pulse_train(440 * 2 ** ((at_audio_rate(midi + jitter, count) - 69) / 12))
     window = torch.hann_window(_WINDOW)
-    framing = {"n_fft": _WINDOW, "hop_length": RATE // CONTROL_RATE, "window": window}
+    framing: dict[str, Any] = {
+        "n_fft": _WINDOW,
+        "hop_length": RATE // CONTROL_RATE,
+        "window": window,
+    }
     sources = torch.from_numpy(np.stack([pulses, rng.standard_normal(count)])).float()
     glottis, noise = torch.stft(sources, **framing, return_complex=True)
     hz = torch.fft.rfftfreq(_WINDOW, 1 / RATE)[:, None]
