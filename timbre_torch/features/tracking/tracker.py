@@ -22,7 +22,6 @@ __all__ = ["TrackedPitch", "track_pitch"]
 _BLOCK_FRAMES, _MARGIN_FRAMES = 2400, 100
 _LEAP_PROBABILITY, _GLIDE_BINS = 0.02, 1.5
 _SWITCH_COST = 2.0  # nats, between voiced and unvoiced
-_VOICING_BIAS = 0.0
 _SILENT_LEVEL = 0.05  # of `Spectra`
 
 
@@ -172,5 +171,5 @@ def _decode_pitch(posterior: Tensor, voicing: Tensor, lengths: Tensor) -> Tensor
 def _voiced(voicing: Tensor, lengths: Tensor) -> Tensor:
     """The best path (batch, time) between unvoiced and voiced, as booleans."""
     log_transition = _SWITCH_COST * (torch.eye(2, dtype=voicing.dtype, device=voicing.device) - 1)
-    log_emissions = F.pad(voicing[..., None] + _VOICING_BIAS, (1, 0))
+    log_emissions = F.pad(voicing[..., None], (1, 0))
     return hmm_viterbi(voicing.new_zeros(2), log_transition, log_emissions, lengths).path == 1
