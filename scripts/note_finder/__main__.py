@@ -16,8 +16,8 @@ from timbre_torch.models.notes.network import NoteNetwork
 from timbre_torch.models.storage import write_tensors
 from timbre_torch.progress import progress_bar, tell
 
-_PITCH_CLIPS, _PITCH_STEPS = 3500, 4500
-_NOTE_CLIPS, _NOTE_STEPS = 4000, 5000
+_PITCH_CLIPS, _PITCH_STEPS = 4500, 5300
+_NOTE_CLIPS, _NOTE_STEPS = 6000, 5000
 
 
 def main() -> None:

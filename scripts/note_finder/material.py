@@ -21,11 +21,12 @@ from timbre_torch.synthetic.performances.singing import sing, speak
 
 SECONDS = 6.0
 HELD_OUT = "ixox"  # a flute, which the benchmark plays in halls
+_LOWEST_NOTES, _LOWEST_SHARE = (21, 22), 0.35
 _STRUCK = {"banjo", "guitar", "harp", "marimba", "piano", "vibraphone", "xylophone"}
 _KINDS = {
-    "played": 0.3,
+    "played": 0.28,
     "flute": 0.16,
-    "synthetic": 0.08,
+    "synthetic": 0.1,
     "sung": 0.3,
     "speech": 0.07,
     "chords": 0.07,
@@ -109,17 +110,23 @@ def _perform(rng: Generator, kind: str, instruments: Sequence[Instrument]) -> Pe
         notes = compose(rng, SECONDS, (lowest, lowest + 14), log_uniform(rng, 0.17, 0.7))
         return sing(rng, notes, SECONDS)
     if kind == "synthetic":
-        lowest = float(np.clip(rng.uniform(12, 102), 20.5, 92.5))
-        instrument = Instrument("synthetic", synthetic_samples(rng, (lowest, lowest + 16)))
+        # Few instruments reach the ends of the range, so these tones often do.
+        compass = _LOWEST_NOTES if rng.random() < _LOWEST_SHARE else _random_compass(rng)
+        instrument = Instrument("synthetic", synthetic_samples(rng, compass))
     else:
         choice = [each for each in instruments if kind == "played" or each.name == kind]
         odds = np.sqrt([len(each.samples) for each in choice])
         instrument = choice[rng.choice(len(choice), p=odds / odds.sum())]
     beat = log_uniform(rng, 0.07, 0.35) if kind == "flute" else log_uniform(rng, 0.08, 1.3)
     notes = compose(rng, SECONDS, instrument.compass(), beat)
-    if notes[0].midi < 40 and beat < 0.16:  # too few periods to have a pitch
-        notes = compose(rng, SECONDS, instrument.compass(), 2 * beat)
+    if notes[0].midi < 40 and beat < 0.25:  # too few periods to have a pitch
+        notes = compose(rng, SECONDS, instrument.compass(), 3 * beat)
     return play(rng, notes, instrument.samples, SECONDS, struck=instrument.name in _STRUCK)
+
+
+def _random_compass(rng: Generator) -> tuple[float, float]:
+    lowest = min(rng.uniform(20.5, 102), 92.5)
+    return lowest, lowest + 16
 
 
 def _chords(rng: Generator, instruments: Sequence[Instrument]) -> Performance:

@@ -25,7 +25,7 @@ from timbre_torch.synthetic.performances.melodies import ScoreNote
 
 _BATCH_SIZE = 8
 _END_SLACK_FRAMES = 2
-_CUE_DROPOUT = 0.1
+_CUE_DROPOUT = 0.2
 _TEXTURE_WEIGHT = 0.03
 
 

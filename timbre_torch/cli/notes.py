@@ -35,7 +35,7 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("files", nargs="+", help="sound files, or folders of them")
     parser.add_argument("--json", action="store_true", help="a JSON object for each file")
     parser.add_argument("-o", "--output", type=Path, help=f"{_OUTPUT_KINDS}, of one sound")
-    add_plot(parser, "the notes over the spectrogram")
+    add_plot(parser, "the notes over the spectrogram; give it after the files")
     add_device(parser)
     add_overwrite(parser)
     options = parser.parse_args(arguments)

@@ -1,5 +1,6 @@
 """From the network's scores of frames to notes, by the segmental decoder."""
 
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,8 @@ from timbre_torch.features.tracking.spectra import FRAME_RATE
 from timbre_torch.inference import segmental_frame_posteriors, segmental_viterbi
 from timbre_torch.models.notes import measuring
 from timbre_torch.models.notes.measuring import Segment
-from timbre_torch.models.notes.network import ONSET, REST, TEXTURES
+from timbre_torch.models.notes.network import BODY, ONSET, REST, TEXTURES
+from timbre_torch.models.notes.steps import pitch_steps
 
 __all__ = ["FoundNote"]
 
@@ -19,6 +21,8 @@ __all__ = ["FoundNote"]
 _ONSET_BONUS, _PACE_WEIGHT, _USUAL_PACE = 2.0, 1.0, 4
 _PACE_REACH, _ONSET_REACH = 150, 4  # frames
 _SHORT_FRAMES, _SHORT_CERTAINTY = 15, 0.45
+_UNVOICED_WEIGHT, _UNVOICED_ODDS = 0.3, 1
+_RANGE_DB = 50  # under the loudest frame of any note lie hum and echoes
 _MELODY_SHARE = 0.6
 _WARNINGS = {
     "chords": "sounds like chords or several players, not one note at a time",
@@ -54,6 +58,8 @@ class Evidence(NamedTuple):
     log_emissions: Tensor
     texture: Tensor
     """The probability of each of `TEXTURES`."""
+    voicing: Tensor
+    """The pitch tracker's log odds."""
     midi: Tensor
     pitch_confidence: Tensor
     power: Tensor
@@ -61,16 +67,20 @@ class Evidence(NamedTuple):
 
 def decode(evidence: Evidence, counts: Tensor, lattice: dict[str, Any]) -> list[Transcription]:
     """The best segmentation of each sound of `counts` frames, as notes."""
-    lattice = lattice | {"lengths": counts}
-    posteriors = segmental_frame_posteriors(log_emissions=evidence.log_emissions, **lattice)
+    lattice, scores = lattice | {"lengths": counts}, evidence.log_emissions.clone()
+    # No note is held through what is plainly unvoiced.
+    scores[..., BODY:] += _UNVOICED_WEIGHT * (
+        evidence.voicing[..., None] + _UNVOICED_ODDS
+    ).clamp_max(0)
+    posteriors = segmental_frame_posteriors(log_emissions=scores, **lattice)
     onsets, sounding = posteriors[..., ONSET], posteriors[..., ONSET:].sum(2)
     seconds = _window_sum(sounding, _PACE_REACH) / FRAME_RATE
     pace = (_window_sum(onsets, _PACE_REACH) + 1) / (seconds + 1 / _USUAL_PACE)
-    favoured = evidence.log_emissions.clone()
-    favoured[..., ONSET] += _ONSET_BONUS + _PACE_WEIGHT * (pace / _USUAL_PACE).log().clamp_min(0)
-    paths = segmental_viterbi(log_emissions=favoured, **lattice).path
+    scores[..., ONSET] += _ONSET_BONUS + _PACE_WEIGHT * (pace / _USUAL_PACE).log().clamp_min(0)
+    paths = segmental_viterbi(log_emissions=scores, **lattice).path
 
-    columns = [values.cpu().numpy() for values in (paths, onsets, *evidence[1:])]
+    measures = evidence.texture, evidence.midi, evidence.pitch_confidence, evidence.power
+    columns = [values.cpu().numpy() for values in (paths, onsets, *measures)]
     return [
         _transcription(*(values[row, :count] for values in columns))
         for row, count in enumerate(counts.tolist())
@@ -96,6 +106,9 @@ def _transcription(
     if not segments:
         return Transcription([], None)
     shares, level_db = texture[path > REST].mean(0), 10 * np.log10(power + 1e-20)
+    peaks_db = [level_db[segment.start : segment.stop].max() for segment in segments]
+    least_db = max(peaks_db) - _RANGE_DB
+    segments = [own for own, peak in zip(segments, peaks_db, strict=True) if peak >= least_db]
     starts = measuring.exact_starts(segments, onsets, midi, level_db)
     ends = measuring.exact_ends(segments, starts)
     notes = []
@@ -118,10 +131,12 @@ def _segments(
     boundaries = np.append(np.flatnonzero(path <= ONSET), len(path))
     stops = boundaries[boundaries.searchsorted(starts, side="right")]
     segments = []
-    for start, stop in zip(starts.tolist(), stops.tolist(), strict=True):
-        pitch, support = measuring.note_pitch_of(midi[start:stop], pitch_confidence[start:stop])
-        is_onset = onsets[max(0, start - _ONSET_REACH) : start + _ONSET_REACH + 1].sum()
-        certainty = support * min(1.0, float(is_onset))
-        if stop - start >= _SHORT_FRAMES or certainty >= _SHORT_CERTAINTY:
-            segments.append(Segment(start, stop, pitch, certainty))
+    for first, last in zip(starts.tolist(), stops.tolist(), strict=True):
+        steps = pitch_steps(midi[first:last], pitch_confidence[first:last])
+        for start, stop in pairwise([first, *(first + step for step in steps), last]):
+            pitch, support = measuring.note_pitch_of(midi[start:stop], pitch_confidence[start:stop])
+            is_onset = onsets[max(0, start - _ONSET_REACH) : start + _ONSET_REACH + 1].sum()
+            certainty = support * float(np.clip(is_onset, 0 if start == first else 0.7, 1))
+            if stop - start >= _SHORT_FRAMES or certainty >= _SHORT_CERTAINTY:
+                segments.append(Segment(start, stop, pitch, certainty))
     return segments

@@ -61,8 +61,8 @@ def gather_evidence(batch: Tensor, counts: Tensor) -> Evidence:
     parts = []
     for block in tracked_blocks(batch, counts):
         scores = _shipped_network(batch.device)(cues_of(block), block.lengths)
-        texture = scores.log_texture.exp()
-        whole = Evidence(scores.log_emissions, texture, block.midi, block.confidence(), block.power)
+        pitch = block.voicing, block.midi, block.confidence()
+        whole = Evidence(scores.log_emissions, scores.log_texture.exp(), *pitch, block.power)
         parts.append([values[:, block.own] for values in whole])
     return Evidence(*(torch.cat(column, 1) for column in zip(*parts, strict=True)))
 

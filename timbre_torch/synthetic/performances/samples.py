@@ -72,27 +72,34 @@ def recorded_sample(waveform: Tensor, sample_rate: int, *, struck: bool) -> Samp
 
 def synthetic_samples(rng: Generator, compass: tuple[float, float]) -> list[Sample]:
     """One timbre at every fourth semitone: a sine, a dull or bright wave, or a stiff string."""
-    count = rng.choice([1, 2, 4, 10, 30, 200], p=[0.14, 0.06, 0.1, 0.2, 0.25, 0.25])
+    count = rng.choice([1, 2, 5, 10, 30, 200], p=[0.14, 0.06, 0.1, 0.2, 0.25, 0.25])
     numbers = np.arange(1, count + 1)
     decibels = -rng.uniform(0, 12) * np.log2(numbers) + rng.uniform(0, 6) * rng.normal(size=count)
     if rng.random() < 0.15:
         decibels[1::2] -= rng.uniform(10, 50)  # as in a clarinet
     if count >= 10 and rng.random() < 0.25:
         decibels[0] -= rng.uniform(10, 50)
-    stiffness = log_uniform(rng, 2e-5, 4e-4) if rng.random() < 0.2 else 0
+    stiffness = log_uniform(rng, 2e-5, 4e-4) if rng.random() < 0.25 else 0
+    scatter = rng.choice([0, 1])  # of the phases. With none, a low tone is a train of pulses
     time = np.arange(round(_MAX_SECONDS * SAMPLE_RATE)) / SAMPLE_RATE
     envelope = (time / log_uniform(rng, 0.002, 0.04)).clip(max=1) * np.exp(-time * bool(stiffness))
     samples = []
     for midi in np.arange(compass[0], compass[1] + 3, 4):
         # Each partial is put on a bin of one long transform.
-        hz = midi_to_hz(midi) * numbers * np.sqrt(1 + stiffness * numbers**2)
+        f0_hz = round(midi_to_hz(midi) * 2**17 / SAMPLE_RATE) * SAMPLE_RATE / 2**17
+        hz = f0_hz * numbers * np.sqrt(1 + stiffness * numbers**2)
         heard = hz < max(0.43 * RATE, hz[0] + 1)
-        partials = 10 ** (decibels / 20) * np.exp(2j * np.pi * rng.random(count))
+        partials = 10 ** (decibels / 20) * np.exp(2j * np.pi * (0.25 + scatter * rng.random(count)))
         spectrum = np.zeros(2**16 + 1, complex)
         spectrum[np.rint(hz[heard] * 2**17 / SAMPLE_RATE).astype(int)] = partials[heard]
         waveform = (np.fft.irfft(spectrum)[: len(time)] * envelope).astype(np.float32)
         level = _level(waveform)
-        scaled = waveform / level.max(), midi, np.zeros(len(level)), level / level.max()
+        scaled = (
+            waveform / level.max(),
+            hz_to_midi(f0_hz),
+            np.zeros(len(level)),
+            level / level.max(),
+        )
         samples.append(Sample(*scaled, 0, _MAX_SECONDS - 0.05))
     return samples
 
