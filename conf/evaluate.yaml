@@ -12,9 +12,10 @@ data:
   root: null  # the run's own collection
   instruments: null
   split: test  # or all, train, validation
-  cut: null  # this and the next two are as in the run's training
+  cut: null  # this and the next three are as in the run's training
   note_tables: null
   correct_octaves: null
+  libraries: null
   cache_dir: null
 output_dir: null  # a new folder under RUN/evaluations/
 overwrite: false

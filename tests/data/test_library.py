@@ -3,6 +3,8 @@ from collections import Counter
 import pytest
 
 from timbre_torch.data.collection import read_collection
+from timbre_torch.data.datamodule import NoteDataModule
+from timbre_torch.tasks import HMMTask, SegmentalTask, SourceFilterTask
 
 # A root, and under it each file with its instrument, or None if it is not a note.
 LAYOUTS = {
@@ -53,7 +55,11 @@ LAYOUTS = {
         "Hang/Hang-1.0/samples/mic A/v1/A2.wav": "Hang",
         "Hang/Hang-1.0/samples/mic B/v2/A2.wav": "Hang",
     },
-    "download": {"Griot/kora/A2.wav": "kora", "Griot/ngoni/A2.wav": "ngoni"},
+    "download": {"Griot/kora/A2.wav": "kora", "Griot/oud/A2.wav": "oud"},
+    "diary": {"me/monday/1.wav": "me", "me/tuesday/1.wav": "me"},
+    "songs": {f"voice/{name}.wav": "voice" for name in ("Release Me", "Joyful Noise", "Breath")},
+    "voice": {"Joyful Noise.wav": "voice", "A4_rel.wav": "voice", "A4.wav": "voice"},
+    "choir": {"live/Joyful Noise.wav": "live", "live/A4_rel.wav": None, "live/A4.wav": "live"},
     "unpacked": {"Hang/sustain/A2.wav": "Hang", "Hang/staccato/A2.wav": "Hang"},
     "Hang": {"pp/A2.wav": "Hang", "piano/A2.wav": "Hang", "forte/rr1/A2.wav": "Hang"},
     "Oboe": {"Sus/A4.wav": "Oboe", "Vib/A4.wav": "Oboe", "breath/A4.wav": None},
@@ -104,7 +110,42 @@ def test_no_merge_is_silent(tmp_path, capsys):
     assert {note.instrument for note in notes} == {"low"}
     assert "its files name bassoon, cello" in capsys.readouterr().err
     read_collection(make(tmp_path / "violin", "arco/A4.wav", "pizz/A4.wav"))
-    assert "the folders arco, pizz are taken as one" in capsys.readouterr().err
+    assert "arco, pizz are taken as one instrument. data.libraries=false" in capsys.readouterr().err
+
+
+def test_without_libraries_the_top_folders_are_all_that_counts(tmp_path):
+    make(tmp_path, "train/pp/A4_rel.wav", "test/Samples/1.wav", "test/1.mov", "test/1.m4a")
+    (tmp_path / "all.sfz").write_text("<region> sample=test/Samples/1.wav key=50")
+    notes = read_collection(tmp_path, libraries=False)
+    assert [(n.name, n.instrument, n.midi, n.dynamic, n.split) for n in notes] == [
+        ("test/1.m4a", "test", None, None, None),
+        ("test/Samples/1.wav", "test", None, None, None),
+        ("train/pp/A4_rel.wav", "train", 69, None, None),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("task", "roots", "known", "classes"),
+    [
+        (SourceFilterTask, ["violin"], None, "violin"),
+        (SourceFilterTask, ["violin"], ["arco"], "arco pizz"),
+        (HMMTask, ["violin"], None, "arco pizz"),
+        (HMMTask, ["violin"], ["arco", "pizz"], "arco pizz"),
+        (HMMTask, ["violin", "cello"], None, "cello violin"),
+        (HMMTask, ["violin"], ["cello", "violin"], "violin"),
+        (SegmentalTask, ["violin", "cello"], None, "arco loud pizz release soft"),
+    ],
+)
+def test_a_classifier_keeps_its_classes(tmp_path, task, roots, known, classes):
+    make(tmp_path / "violin", "arco/A4.wav", "pizz/A4.wav")
+    make(tmp_path / "cello", "wav/soft/A3.wav", "wav/loud/A3.wav", "wav/release/A3.wav")
+    source = task().collection(NoteDataModule([tmp_path / root for root in roots]).given)
+    assert {note.instrument for note in source.gather(known)} == {*classes.split()}
+
+
+def test_one_file_is_named_up_to_its_dynamic(tmp_path):
+    (note,) = read_collection(make(tmp_path, "clarinet.ff.0.wav") / "clarinet.ff.0.wav")
+    assert note.instrument == "clarinet"
 
 
 def test_folders_give_dynamics_and_splits(tmp_path):

@@ -17,6 +17,7 @@ from timbre_torch.cli.evaluate import data_options
 from timbre_torch.data import NoteDataModule, cache
 from timbre_torch.data.splits import pitch_folds
 from timbre_torch.runs.folder import RunFolder
+from timbre_torch.runs.notes_list import read_notes_csv
 from timbre_torch.tasks import PartialsTask, SegmentalTask
 
 RATE, SECONDS = 8000, 0.25
@@ -167,6 +168,28 @@ def test_a_run_lists_its_cuts_and_is_scored_on_the_same(cli, tmp_path):
     assert len(scored) == 5 and scored == [row for row in rows if row["split"] == "test"]
     assert json.loads((run / "metrics.json").read_text())["data/cut_files"] == 4
 
+    # Other cuts and more files would move the split, were it made anew.
+    (root / scored[0]["path"]).with_suffix(".notes.csv").write_text("start,end\n0,0.6\n0.6,1.2")
+    for name in "abc":
+        write_take(root / "reed" / f"{name}.wav", gain=0.3)
+    said = cli("evaluate", f"run={run}", f"output_dir={out}", "overwrite=true").err
+    assert list(csv.DictReader((out / "notes.csv").read_text().splitlines())) == scored
+    assert "kept the run's own cuts" in said and "did not have: reed/a.wav" in said
+
+
+def test_a_damaged_list_of_notes_is_refused(tmp_path):
+    (tmp_path / "notes.csv").write_text("path,instrument,split,midi,f0_hz,remark\na.wav,reed,tr")
+    with pytest.raises(InputError, match="damaged"):
+        read_notes_csv(tmp_path / "notes.csv")
+
+
+def test_without_libraries_files_are_decoded_as_in_the_first_release(tmp_path):
+    write_take(tmp_path / "reed/A.wav", [60], table=False).rename(tmp_path / "reed/wav.m4a")
+    (tmp_path / "reed/aac.m4a").write_bytes(b"\0\0\0\x18ftypM4A " + bytes(64))
+    data = loaded(tmp_path, libraries=False, cut=False, test_fraction=0)
+    assert [note.name for note in notes_of(data)] == ["reed/wav.m4a"]
+    assert "data.libraries=false does not read" in data.corpus.skipped[0].reason
+
 
 @pytest.mark.parametrize(
     ("stored", "given", "cut"),
@@ -187,7 +210,8 @@ def test_an_evaluation_cuts_as_the_run_did_or_as_its_release_would(stored, given
 def test_an_older_run_resumes_without_cutting():
     folder = RunFolder(Path(__file__).parents[1] / "stored/unfinished/1/hmm")
     config = {"overwrite": False, "data": {"cut": True, "correct_octaves": True}}
-    assert folder.options_of_its_release(config, "data") == {"cut": False, "correct_octaves": False}
+    off = {"cut": False, "correct_octaves": False, "libraries": False}
+    assert folder.options_of_its_release(config, "data") == off
 
 
 class OlderSubclass(NoteDataModule):

@@ -9,6 +9,7 @@ from timbre_torch.cli.schemas import RunOptions, checked
 from timbre_torch.errors import InputError, require
 
 if TYPE_CHECKING:
+    from timbre_torch.data.record import Recorded
     from timbre_torch.runs.folder import RunFolder
 
 __all__: list[str] = []
@@ -43,6 +44,7 @@ def _work(config: dict[str, Any], folder: "RunFolder") -> None:
     task.model = model
     options = data_options(stored["data"], config["data"])
     data = make_data(options, checked(RunOptions, {"seed": stored.get("seed")}).seed)
+    data.record = _record(run, stored["data"], config["data"])
     processes.once(lambda: folder.check(config))
     evaluate(Job(config, task, experiment, data, trainer_options(config, folder), folder))
 
@@ -56,9 +58,30 @@ def data_options(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any
     kept = ["test_fraction", "validation_fraction", *READING_OPTIONS]  # its cache may be elsewhere
     kept += [] if root else ["root", "instruments"]
     options = {key: stored[key] for key in kept if key in stored}
-    if not root or _resolved(root) == _resolved(stored.get("root")):
+    if _is_own_root(stored, given):
         options = ADDED_DATA_OPTIONS | options  # an older run reads its own notes as it did then
     return options | {key: value for key, value in given.items() if value is not None}
+
+
+def _record(run: "RunFolder", stored: dict[str, Any], given: dict[str, Any]) -> list["Recorded"]:
+    """The run's cuts and splits, if it is scored on its own notes and reads them as it did."""
+    from timbre_torch.cli.building import READING_OPTIONS
+    from timbre_torch.progress import warn
+    from timbre_torch.runs.notes_list import read_notes_csv
+
+    if not _is_own_root(stored, given):
+        return []
+    own = data_options(stored, {})
+    changed = [key for key in READING_OPTIONS if given.get(key) not in (None, own.get(key, True))]
+    if not changed and run.notes.is_file():
+        return read_notes_csv(run.notes)
+    cause = f"data.{changed[0]} is not the run's" if changed else f"{run.notes} is missing"
+    warn(f"{cause}, so the notes are split anew, and held-out ones may have been trained on")
+    return []
+
+
+def _is_own_root(stored: dict[str, Any], given: dict[str, Any]) -> bool:
+    return not given.get("root") or _resolved(given["root"]) == _resolved(stored.get("root"))
 
 
 def _resolved(root: Any) -> list[str]:

@@ -43,6 +43,7 @@ class DataOptions:
     cut: bool = True
     note_tables: bool = True
     correct_octaves: bool = True
+    libraries: bool = True
     cache_dir: str | None = None
     split: str = "test"
 

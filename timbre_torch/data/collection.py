@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from timbre_torch.audio.decoding import FORMAT_NAMES
+from timbre_torch.data.folders import FolderRules, read_gestures, read_top_folders
 from timbre_torch.data.layouts import NSYNTH_METADATA, TINYSOL_METADATA, read_nsynth, read_tinysol
 from timbre_torch.data.library import library_folder, read_library
 from timbre_torch.data.manifest import read_manifest
@@ -29,7 +30,9 @@ _AUDIO_SUFFIXES = {
 }
 
 
-def read_collection(root: PathLike | None, instruments: Sequence[str] | None = None) -> list[Note]:
+def read_collection(
+    root: PathLike | None, instruments: Sequence[str] | None = None, *, libraries: bool = True
+) -> list[Note]:
     """The notes of a collection, sorted by name.
 
     No sound file is opened, except for its sample rate where an SFZ file gives offsets into it.
@@ -39,31 +42,38 @@ def read_collection(root: PathLike | None, instruments: Sequence[str] | None = N
             of instrument folders, one instrument's folder, a sample library, an SFZ file, or one
             sound file. None is the demo notes.
         instruments: The instruments to keep, in any letter case. None keeps all.
+        libraries: False takes a folder's top folders as its instruments, and leaves nothing out.
     """
+    notes = read_by_rules(root, FolderRules(libraries))
+    if instruments is None:
+        return notes
+    return select(notes, [instruments] if isinstance(instruments, str) else instruments)
+
+
+def read_by_rules(root: PathLike | None, rules: FolderRules) -> list[Note]:
+    """As `read_collection`, with `rules` for a plain folder."""
     require(root != "", "the collection's path is blank")
     path = Path(os.path.normpath(Path(DEMO_ROOT if root is None else root).expanduser().absolute()))
     try:
-        notes = _read_file(path) if path.is_file() else _read_folder(path)
+        notes = _read_file(path, rules) if path.is_file() else _read_folder(path, rules)
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from error
     require(notes, f"{path} lists no notes")
-    if instruments is not None:
-        notes = select(notes, [instruments] if isinstance(instruments, str) else instruments)
     return sorted(notes, key=lambda note: (note.name, note.start or 0))
 
 
-def _read_file(path: Path) -> list[Note]:
+def _read_file(path: Path, rules: FolderRules) -> list[Note]:
     if path.suffix.lower() in _AUDIO_SUFFIXES:
         name = instrument_in_name(path.name) or library_folder(path.parent).name
         return [Note(path, path.name, unicodedata.normalize("NFKC", name), *parse_name(path.name))]
     if path.suffix.lower() == ".sfz":
         return read_sfz_notes(path)
     if path.name in (TINYSOL_METADATA, NSYNTH_METADATA):
-        return _read_folder(path.parent)
+        return _read_folder(path.parent, rules)
     return read_manifest(path)
 
 
-def _read_folder(root: Path) -> list[Note]:
+def _read_folder(root: Path, rules: FolderRules) -> list[Note]:
     for path in sorted(root.iterdir()):
         if path.name.lower() == "manifest.csv":
             notes = read_manifest(path)
@@ -76,7 +86,12 @@ def _read_folder(root: Path) -> list[Note]:
     files = [*_files_under(root)]
     sounds = [path for path in files if path.suffix.lower() in _AUDIO_SUFFIXES]
     require(sounds, f"{root} holds no manifest.csv and no sound files ({FORMAT_NAMES})")
-    return read_library(root, sounds, [path for path in files if path.suffix.lower() == ".sfz"])
+    if not rules.libraries:
+        return read_top_folders(root, sounds)
+    if rules.gestures:
+        return read_gestures(root, sounds)
+    sfz_files = [path for path in files if path.suffix.lower() == ".sfz"]
+    return read_library(root, sounds, sfz_files, rules)
 
 
 def sound_files(root: Path) -> Iterator[Path]:

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
 
 import torch
@@ -13,9 +13,12 @@ from timbre_torch.data.cache import FeatureCache
 from timbre_torch.data.collection import select
 from timbre_torch.data.cutting import Cutting, cut_recordings, whole_files
 from timbre_torch.data.extraction import Extractor
+from timbre_torch.data.folders import needs_later_decoder
 from timbre_torch.data.names import pitch_name
 from timbre_torch.data.note import Note, Skipped
 from timbre_torch.data.pitches import correct_octaves, hz_to_midi, measure_pitches
+from timbre_torch.data.record import Recorded, restore
+from timbre_torch.data.remarks import listed
 from timbre_torch.data.source import Source
 from timbre_torch.data.splits import assign_splits, leaked
 from timbre_torch.errors import InputError, require
@@ -94,20 +97,22 @@ def load_corpus(
     known: Collection[str] | None = None,
     training: Extractor | None = None,
     for_cuts: Extractor | None = None,
+    record: Sequence[Recorded] = (),
     tell: Callable[[str], None] = lambda line: None,
 ) -> Corpus:
     """Find, split and analyse the notes of one `split`, of the `known` instruments if given.
 
     `training` is for the notes outside the test split, if they need more than `extractor` gives,
-    and `for_cuts` is for those cut from recordings. `tell` gets a line about each step.
+    and `for_cuts` is for those cut from recordings. A run's `record` of this collection decides the
+    cuts and splits. `tell` gets a line about each step.
     """
     where = source.place()
     cache = FeatureCache(source.cache_dir)
-    notes = source.gather()
+    notes = source.gather(known)
     if source.instruments is not None:
         notes = select(notes, source.instruments, known or ())
         require(notes, f"{where} has no notes of {', '.join(source.instruments)}")
-    notes = notes if source.cut else whole_files(notes)
+    notes = files = notes if source.cut else whole_files(notes)
     tell(summaries.instruments_found(notes))
 
     cutting = cut_recordings(notes, source, cache, device) if source.cut else Cutting(notes)
@@ -121,11 +126,12 @@ def load_corpus(
     parts = itertools.groupby(notes, lambda note: note.collection)
     assigned = [note for _, part in parts for note in _split([*part], source, cache, device)]
     corpus.remarks += summaries.recordings_split(notes, assigned)
-    notes = assigned
+    notes = _as_recorded(files, assigned, record, corpus) if record else assigned
     for remark in corpus.remarks:
         tell(remark)
 
-    leaks = leaked(notes, cache.digest) if training or split != "all" else {}
+    in_splits = [note for note in notes if note.split]
+    leaks = leaked(in_splits, cache.digest) if training or split != "all" else {}
     corpus.skipped += [Skipped(x, why) for x, why in leaks.items() if split in ("all", x.split)]
     notes = [note for note in notes if split in ("all", note.split) and note not in leaks]
     require(notes, f"{where} has no {split} notes. data.split=all scores every note")
@@ -137,6 +143,10 @@ def load_corpus(
 
     by_extractor: dict[Extractor, list[Note]] = defaultdict(list)
     for note in notes:
+        if _is_undecoded(note, source):
+            reason = f"{note.path} is in a format that data.libraries=false does not read"
+            corpus.skipped.append(Skipped(note, reason))
+            continue
         wanted = extractor if note.split == "test" else training or extractor
         by_extractor[for_cuts if for_cuts and note.cut_by else wanted].append(note)
     for each, own in by_extractor.items():
@@ -145,6 +155,25 @@ def load_corpus(
         corpus.skipped += skipped
     _require_usable(corpus.notes, corpus, where)
     return corpus
+
+
+def _as_recorded(
+    files: list[Note], notes: list[Note], record: Sequence[Recorded], corpus: Corpus
+) -> list[Note]:
+    """The notes as the run had them. `corpus` loses what it says about other cuts."""
+    notes, recut, new = restore(files, notes, record)
+    if recut:
+        corpus.skipped = [item for item in corpus.skipped if item.note.name not in recut]
+        corpus.left_out = [item for item in corpus.left_out if item.note.name not in recut]
+        corpus.remarks = [f"kept the run's own cuts, though they would now differ: {listed(recut)}"]
+    if new:
+        advice = "Only data.split=all scores them"
+        corpus.remarks.append(f"files that the run did not have: {listed(new)}. {advice}")
+    return notes
+
+
+def _is_undecoded(note: Note, source: Source) -> bool:
+    return not source.libraries and needs_later_decoder(note.path)
 
 
 def _require_usable(notes: Collection[object], corpus: Corpus, where: str) -> None:
@@ -157,7 +186,8 @@ def _split(
     notes: list[Note], source: Source, cache: FeatureCache, device: torch.device
 ) -> list[Note]:
     """Split by the named pitch, or by the measured one where there is no name."""
-    measured = measure_pitches([note for note in notes if note.midi is None], cache, device)
+    unnamed = [note for note in notes if note.midi is None and not _is_undecoded(note, source)]
+    measured = measure_pitches(unnamed, cache, device)
     pitched = [
         replace(note, midi=round(measured[note]), midi_is_measured=True)
         if note in measured

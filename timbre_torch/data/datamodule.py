@@ -19,6 +19,7 @@ from timbre_torch.data.cache import Features
 from timbre_torch.data.corpus import Corpus, load_corpus
 from timbre_torch.data.extraction import Extractor
 from timbre_torch.data.reading import read_note
+from timbre_torch.data.record import Recorded
 from timbre_torch.data.source import Source
 from timbre_torch.errors import InputError, require, require_choice, require_positive
 from timbre_torch.files import PathLike
@@ -72,6 +73,8 @@ class NoteDataModule(LightningDataModule):
         cut: Whether a file that holds several notes is cut into them.
         note_tables: Whether `NAME.notes.csv` beside a file gives its cuts.
         correct_octaves: Whether to rename the notes of an instrument whose middle C is not C4.
+        libraries: Whether folders are read as sample libraries. False takes the top folders as the
+            classes, and leaves nothing out.
         cache_dir: For features. None is `~/.cache/timbre_torch/features`.
         split: What the test loop scores: "test", "all", "train" or "validation".
         seed: For the split, and for a task's training.
@@ -103,6 +106,7 @@ class NoteDataModule(LightningDataModule):
         cut: bool = True,
         note_tables: bool = True,
         correct_octaves: bool = True,
+        libraries: bool = True,
         cache_dir: PathLike | None = None,
         split: str = "test",
         seed: int = 0,
@@ -126,7 +130,9 @@ class NoteDataModule(LightningDataModule):
             cut=cut,
             note_tables=note_tables,
             correct_octaves=correct_octaves,
+            libraries=libraries,
         )
+        self.record: Sequence[Recorded] = ()  # a run's cuts and splits of these notes, to keep
         self.split, self.sample_rate, self.max_seconds = split, sample_rate, max_seconds
         self.batch_size, self.num_workers = batch_size, num_workers
         self._task: Any = None
@@ -141,7 +147,8 @@ class NoteDataModule(LightningDataModule):
         if self._holds_every_split and task is self._task and not (task and stage == "fit"):
             return
         self._task, self._holds_every_split = task, False
-        self.source = task.collection(self.given) if task else self.given
+        labelled = self.given._replace(classifies="instruments")  # as a `NoteBatch` is
+        self.source = task.collection(self.given) if task else labelled
         generalises = task is None or task.generalises
         trained = task is not None and generalises and stage != "fit"
         every_split = stage != "test" or task is None
@@ -173,7 +180,14 @@ class NoteDataModule(LightningDataModule):
     def _load(self, known: Collection[str] | None, every_split: bool) -> Corpus:
         task = self._task
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
-        load = partial(load_corpus, self.source, device=device, known=known, tell=self._tell_once)
+        load = partial(
+            load_corpus,
+            self.source,
+            device=device,
+            known=known,
+            record=self.record,
+            tell=self._tell_once,
+        )
         if task is None:
             samples = _Samples(self.sample_rate, self.max_seconds)
             return load(Readable(), training=Readable(), for_cuts=samples)

@@ -128,8 +128,8 @@ def _holds_classes(root: _Folder) -> bool:
     variants = [each for each in folders if root.role_of(each) is not Role.NAME]
     if any(len(each.instruments_below()) > 1 for each in variants):
         return False
-    is_lone_wrapper = len(folders) == 1 and not root.files and not variants and folders[0].folders
-    if is_lone_wrapper and not instruments_in(folders[0].name):
+    is_lone = len(folders) == 1 and not root.files and not variants
+    if is_lone and folders[0].instruments_below() and not instruments_in(folders[0].name):
         return False
     return not (instruments_in(root.name) and _mostly_articulations(root))
 

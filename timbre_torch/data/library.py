@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 
+from timbre_torch.data.folders import FolderRules, splits_of, top_folder
 from timbre_torch.data.instruments import Group, group_by_instrument
 from timbre_torch.data.names import dynamic_mark, instrument_in_name, only, parse_name
 from timbre_torch.data.noises import find_noises, names_noise
@@ -15,15 +16,6 @@ from timbre_torch.formats.sfz import Instrument, read_sfz
 
 __all__: list[str] = []
 
-_SPLITS = {
-    "train": "train",
-    "valid": "validation",
-    "validation": "validation",
-    "val": "validation",
-    "test": "test",
-    "training": "train",
-}
-
 
 @dataclass
 class _Mapping:
@@ -35,7 +27,9 @@ class _Mapping:
     is_note: bool = False
 
 
-def read_library(root: Path, sounds: list[Path], sfz_files: list[Path]) -> list[Note]:
+def read_library(
+    root: Path, sounds: list[Path], sfz_files: list[Path], rules: FolderRules
+) -> list[Note]:
     """The notes among the `sounds` under `root`, helped by the `sfz_files` there."""
     library = library_folder(root)
     if library != root:
@@ -47,8 +41,9 @@ def read_library(root: Path, sounds: list[Path], sfz_files: list[Path]) -> list[
 
     kept = _without_noises(root, library.name, [*files.values()], mappings, presets)
     groups = group_by_instrument(library.name, kept, presets)
-    _tell_of_merged_folders(root, groups)
-    splits = _splits_of(kept)
+    if len(groups) == 1:
+        groups = _merged_or_apart(root, groups[0], rules)
+    splits = splits_of(kept)
     notes = []
     for group in groups:
         for file, instrument in _instruments_of(root, group, mappings):
@@ -108,16 +103,25 @@ def _without_noises(
     mappings: dict[PurePath, _Mapping],
     presets: list[PurePath],
 ) -> list[PurePath]:
-    if names_noise(library_name):  # whoever names such a folder wants what it holds
+    tops = {file.parts[0] if len(file.parts) > 1 else "" for file in files}
+    # Whoever names a folder of noises, or one of files alone, wants what it holds.
+    if names_noise(library_name) or (tops == {""} and not presets):
         return files
     # Where all sounds lie in named folders and nothing marks a library, those folders are classes.
-    tops = {file.parts[0] if len(file.parts) > 1 else "" for file in files}
     in_library = (
         any(not top or role_of(top) is not Role.NAME for top in tops)
         or any(len(preset.parts) <= 1 for preset in presets)
         or bool(instruments_in(library_name))
     )
-    noises = find_noises(files, in_library=in_library)
+    # An SFZ file marks its top folder as a library, or the root if that folder holds no sounds.
+    marked = {x.parts[0] if x.parts and x.parts[0] in tops else "" for x in presets}
+    samples = {
+        file
+        for file in files
+        if marked & {"", file.parts[0]}
+        or Role.WRAPPER in map(role_of, (root.name, *file.parent.parts))
+    }
+    noises = find_noises(files, samples, in_library=in_library)
     noises |= {file for file, mapping in mappings.items() if not mapping.is_note}
     if len(noises) == len(files):
         return files
@@ -153,19 +157,19 @@ def _instrument_named(file: PurePath, mapping: _Mapping) -> str:
     return ""
 
 
-def _tell_of_merged_folders(root: Path, groups: list[Group]) -> None:
-    """Top folders are classes as a rule, so say when they are not and nothing marks a library."""
-    if len(groups) == 1 and not groups[0].is_library:
-        tops = {file.parts[0] for file in groups[0].files if len(file.parts) > 1}
-        if len(tops) > 1 and not _splits_of(groups[0].files):
-            merged = f"the folders {listed(tops)} are taken as one instrument"
-            tell_once(f"{root}: {merged}. A manifest can tell them apart")
-
-
-def _splits_of(files: list[PurePath]) -> dict[str, str]:
-    """The split of each top folder, if they are "train" and "test" or the like."""
-    splits = {file.parts[0]: _SPLITS.get(file.parts[0].casefold(), "") for file in files}
-    return splits if all(splits.values()) and {"train", "test"} <= {*splits.values()} else {}
+def _merged_or_apart(root: Path, group: Group, rules: FolderRules) -> list[Group]:
+    """The only instrument, or its top folders. Those are classes as a rule, so say if not."""
+    tops: dict[str, list[PurePath]] = {}
+    for file in group.files:
+        tops.setdefault(top_folder(root, file), []).append(file)
+    if sum(role_of(top) is not Role.WRAPPER for top in tops) < 2 or splits_of(group.files):
+        return [group]
+    if rules.keep_apart(group.name, {*tops}):
+        return [Group(top, files, is_library=False) for top, files in tops.items()]
+    if not group.is_library:
+        merged = f"the folders {listed(tops)} are taken as one instrument"
+        tell_once(f"{root}: {merged}. data.libraries=false keeps them apart")
+    return [group]
 
 
 def _dynamic_in_folders(file: PurePath, instrument: str) -> float | None:

@@ -94,15 +94,13 @@ def instrument_in_name(filename: str) -> str:
     """
     stem = filename.rsplit(".", 1)[0]
     pitch = _CAPITAL_PITCH.search(stem) or _ANY_PITCH.search(stem)
-    if pitch is None:
+    marks = (word for word in _WORD.finditer(stem) if word[0].lower() != "piano" and word[0] != "F")
+    ends = [word.start() for word in marks if dynamic_mark(word[0]) is not None]
+    if pitch is None and not any(ends):
         return stem
+    end = min([pitch.start(), *ends]) if pitch else min(filter(None, ends))
     # Iowa's names go on after the instrument with the technique, between full stops.
-    name = stem[: pitch.start()].split(".")[0]
-    for word in _WORD.finditer(name):
-        if word[0].lower() != "piano" and word[0] != "F" and dynamic_mark(word[0]) is not None:
-            name = name[: word.start()]
-            break
-    return name.strip(" _-")
+    return stem[:end].split(".")[0].strip(" _-")
 
 
 def _midi(text: str) -> int | None:

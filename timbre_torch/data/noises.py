@@ -23,14 +23,17 @@ _QUALIFIERS = {"tail", "tails", "trigger", "triggers", "trig", "and", "bow", "fi
 _STRING_RESONANCE = re.compile(r"harm(?:L|S|V\d)[A-G]")  # as the Salamander piano names it
 
 
-def find_noises(files: Collection[PurePath], *, in_library: bool) -> set[PurePath]:
+def find_noises(
+    files: Collection[PurePath], samples: Collection[PurePath], *, in_library: bool
+) -> set[PurePath]:
     """Those of `files`, which are relative to their collection, that are not notes.
 
     Args:
+        samples: Those that surely belong to a library. The name of any other may be a title.
         in_library: Whether the collection is one library. If not, a top folder such as "noise" or
             "keys" is a class like those beside it.
     """
-    noises = set(filter(_is_noise_file, files))
+    noises = {x for x in files if (x in samples or _has_pitch(x)) and _is_noise_file(x)}
     folders: dict[PurePath, list[PurePath]] = {}
     for file in files:
         for folder in file.parents[:-1]:
@@ -39,7 +42,7 @@ def find_noises(files: Collection[PurePath], *, in_library: bool) -> set[PurePat
         may_be_class = len(folder.parts) == 1 and not in_library
         if may_be_class and _is_class_of_noise(folder.name):
             noises.difference_update(inside)
-        elif _is_noise_folder(folder, inside):
+        elif names_noise(folder.name) or (not may_be_class and _is_side_folder(folder, inside)):
             noises.update(inside)
     return noises
 
@@ -57,9 +60,7 @@ def _is_class_of_noise(name: str) -> bool:
     return name.casefold() in {"noise", "breath", "breathing", "click", "keys", "fx", "sfx"}
 
 
-def _is_noise_folder(folder: PurePath, inside: list[PurePath]) -> bool:
-    if names_noise(folder.name):
-        return True
+def _is_side_folder(folder: PurePath, inside: list[PurePath]) -> bool:
     words = words_of(folder.name)
     if (_MECHANICAL | _SIDE_FOLDERS).isdisjoint(words) or not all(map(_is_qualifier, words)):
         return False

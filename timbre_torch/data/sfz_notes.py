@@ -28,7 +28,7 @@ def read_sfz_notes(path: Path) -> list[Note]:
     }
     played = {name for name, regions in samples.items() if any(r.plays_note for r in regions)}
     require(played, f"{path} has no region that plays a sample when a key is pressed")
-    kept = played - find_noises(played, in_library=True) or played
+    kept = played - find_noises(played, played, in_library=True) or played
     tell_left_out(path, samples.keys() - kept)
 
     notes = []

@@ -1,10 +1,12 @@
 """Where a run's notes come from: one collection, or several joined."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.collection import read_by_rules
+from timbre_torch.data.folders import FolderRules
 from timbre_torch.data.layouts import read_nsynth, read_tinysol
 from timbre_torch.data.note import Note
 from timbre_torch.errors import require
@@ -26,6 +28,9 @@ class Source(NamedTuple):
     cut: bool = False
     note_tables: bool = True
     correct_octaves: bool = False
+    libraries: bool = True
+    classifies: Literal["instruments", "gestures"] | None = None
+    """What the model tells apart, if it is a classifier."""
 
     def roots(self) -> list[str | None]:
         """Each collection's root."""
@@ -48,14 +53,34 @@ class Source(NamedTuple):
             for number, (root, name) in enumerate(zip(roots, names, strict=True), 1)
         }
 
-    def gather(self) -> list[Note]:
-        """The notes of all collections, with each instrument spelt as it first was."""
+    def gather(self, known: Collection[str] | None = None) -> list[Note]:
+        """The notes of all collections, for a model that is new or has the `known` instruments.
+
+        Top folders are not merged if they are what the model knows, or a classifier's only classes.
+        """
+        rules = FolderRules(self.libraries, gestures=self.classifies == "gestures")
+        if known is not None:
+            names = {name.casefold() for name in known}
+
+            def are_known(instrument: str, folders: set[str]) -> bool:
+                any_folder = any(folder.casefold() in names for folder in folders)
+                return any_folder and instrument.casefold() not in names
+
+            return self._joined(rules._replace(keep_apart=are_known))
+        if not self.classifies or len(self.roots()) > 1:
+            notes = self._joined(rules)
+            if not self.classifies or len({note.instrument for note in notes}) > 1:
+                return notes
+        return self._joined(rules._replace(keep_apart=lambda instrument, folders: True))
+
+    def _joined(self, rules: FolderRules) -> list[Note]:
+        """Each instrument is spelt as it first was."""
         if len(self.roots()) == 1:
-            return read_collection(self.roots()[0])
+            return read_by_rules(self.roots()[0], rules)
         notes = []
         spelling: dict[str, str] = {}
         for name, root in self.collections().items():
-            for note in read_collection(root):
+            for note in read_by_rules(root, rules):
                 instrument = spelling.setdefault(note.instrument.casefold(), note.instrument)
                 full_name = f"{name}/{note.name}"
                 notes.append(replace(note, name=full_name, instrument=instrument, collection=name))

@@ -32,7 +32,7 @@ _ADDED_OPTIONS: dict[str, dict[str, Any]] = {
 }
 # By model: options whose default was a number, and is now null.
 _OPENED_OPTIONS = {"sourcefilter": {"filter_octaves": 1 / 12, "smoothness": 0.3}}
-ADDED_DATA_OPTIONS = {"cut": False, "correct_octaves": False}
+ADDED_DATA_OPTIONS = {"cut": False, "correct_octaves": False, "libraries": False}
 
 
 class RunFolder:

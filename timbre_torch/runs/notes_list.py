@@ -2,8 +2,12 @@
 
 import csv
 import io
+from pathlib import Path
 
 from timbre_torch.data.corpus import Corpus
+from timbre_torch.data.record import Recorded, as_text, times_of
+from timbre_torch.errors import InputError
+from timbre_torch.files import read_bytes
 
 __all__: list[str] = []
 
@@ -21,13 +25,26 @@ def notes_csv(corpus: Corpus) -> str:
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(_COLUMNS)
     for note, f0_hz, remark in sorted(rows, key=lambda row: (row[0].name, row[0].start or 0)):
-        names = _as_text(note.name), _as_text(note.instrument)
+        names = as_text(note.name), as_text(note.instrument)
         pitches = note.midi, f0_hz and round(f0_hz, 2)
-        times = (time and round(time, 6) for time in (note.start, note.end))
-        writer.writerow([*names, note.split, *pitches, remark, *times])
+        writer.writerow([*names, note.split, *pitches, remark, *times_of(note)])
     return text.getvalue()
 
 
-def _as_text(cell: str) -> str:
-    """Keep a spreadsheet from running a name as a formula."""
-    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+def read_notes_csv(path: Path) -> list[Recorded]:
+    """The rows of a run's notes.csv. That of the first release has no times."""
+    text = read_bytes(path).decode("utf-8-sig", errors="replace")
+    try:
+        return [_recorded(row) for row in csv.DictReader(io.StringIO(text, newline=""), restval="")]
+    except (csv.Error, KeyError, ValueError) as error:
+        advice = "Without that file, the notes are cut and split anew"
+        raise InputError(f"{path} is damaged ({error}). {advice}") from error
+
+
+def _recorded(row: dict[str, str]) -> Recorded:
+    start, end = (float(row[key]) if row.get(key) else None for key in ("start", "end"))
+    midi = int(row["midi"]) if row["midi"] else None
+    used = not row["remark"].startswith(("skipped", "left out"))
+    if row["split"] not in ("train", "validation", "test") and (used or row["split"]):
+        raise ValueError(f"'{row['split']}' is no split")
+    return Recorded(row["path"], row["instrument"], row["split"] or None, midi, (start, end), used)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmetrics.functional import classification as metrics
 
 from timbre_torch.data.analysis import Notes
+from timbre_torch.data.source import Source
 from timbre_torch.report.classification import Predictions
 from timbre_torch.tasks.scoring import Numbered, score_notes
 from timbre_torch.tasks.task import Task
@@ -25,6 +26,9 @@ class ClassifierTask(Task):
     """
 
     predictions: Predictions | None = None
+
+    def collection(self, source: Source) -> Source:
+        return source._replace(classifies="instruments")
 
     def validation_step(self, batch: Numbered) -> None:
         self.scores.add(batch.rows, self(batch.inputs))

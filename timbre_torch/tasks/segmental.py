@@ -82,6 +82,7 @@ class SegmentalTask(ClassifierTask):
 
     def collection(self, source: Source) -> Source:
         source = source._replace(cut=False, correct_octaves=False)  # a gesture is a whole file
+        source = source._replace(classifies="gestures")
         self.synthetic = source.root is None
         if not self.synthetic:
             return source

@@ -1,0 +1,86 @@
+"""Folders that are classes, whatever their names may mean in a sample library."""
+
+from collections.abc import Callable, Collection
+from pathlib import Path, PurePath
+from typing import NamedTuple
+from unicodedata import normalize
+
+import soundfile
+
+from timbre_torch.data.names import parse_name
+from timbre_torch.data.note import Note
+from timbre_torch.data.vocabulary import Role, role_of
+
+__all__: list[str] = []
+
+_SPLITS = {
+    "train": "train",
+    "valid": "validation",
+    "validation": "validation",
+    "val": "validation",
+    "test": "test",
+    "training": "train",
+}
+# The first release overlooked these, and listed the next but could not decode them.
+_OVERLOOKED_SUFFIXES = {".mov", ".3gp", ".weba", ".mka"}
+_UNDECODED_SUFFIXES = {".m4a", ".mp4", ".aac", ".webm"}
+
+
+class FolderRules(NamedTuple):
+    """How the folders under a root become classes.
+
+    Attributes:
+        libraries: False reads them as the first release did.
+        gestures: Whether they are gestures, which are never merged or left out.
+        keep_apart: Given an instrument and the top folders that would be merged into it, whether
+            those are the classes instead.
+    """
+
+    libraries: bool = True
+    gestures: bool = False
+    keep_apart: Callable[[str, set[str]], bool] = lambda instrument, folders: False
+
+
+def read_top_folders(root: Path, sounds: list[Path]) -> list[Note]:
+    """The `sounds` under `root` as the first release read them, on which its runs depend."""
+    files = [x.relative_to(root) for x in sounds if x.suffix.lower() not in _OVERLOOKED_SUFFIXES]
+    return [_note(root, file, top_folder(root, file)) for file in files]
+
+
+def needs_later_decoder(path: Path) -> bool:
+    """Whether the first release skipped the file for its format, which goes by its content."""
+    if path.suffix.lower() not in _UNDECODED_SUFFIXES | _OVERLOOKED_SUFFIXES:
+        return False
+    try:
+        with path.open("rb") as file:
+            soundfile.info(file)
+    except (OSError, soundfile.SoundFileError) as error:
+        return not isinstance(error, OSError)
+    return False
+
+
+def read_gestures(root: Path, sounds: list[Path]) -> list[Note]:
+    """The `sounds` under `root`, each in the class of its first folder but a split or a wrapper."""
+    files = [path.relative_to(root) for path in sounds]
+    splits = splits_of(files)
+    notes = []
+    for file in files:
+        folders = file.parent.parts[1 if splits else 0 :]
+        name = next((name for name in folders if role_of(name) is not Role.WRAPPER), root.name)
+        notes.append(_note(root, file, normalize("NFKC", name), splits.get(file.parts[0])))
+    return notes
+
+
+def top_folder(root: Path, file: PurePath) -> str:
+    """The name of the first folder of `file`, which is relative to `root`, or else the root's."""
+    return normalize("NFKC", file.parts[0] if len(file.parts) > 1 else root.name)
+
+
+def splits_of(files: Collection[PurePath]) -> dict[str, str]:
+    """The split of each top folder, if they are "train" and "test" or the like."""
+    splits = {file.parts[0]: _SPLITS.get(file.parts[0].casefold(), "") for file in files}
+    return splits if all(splits.values()) and {"train", "test"} <= {*splits.values()} else {}
+
+
+def _note(root: Path, file: PurePath, instrument: str, split: str | None = None) -> Note:
+    return Note(root / file, file.as_posix(), instrument, *parse_name(file.name), split)
