@@ -34,7 +34,7 @@ def refined_midi(batch: Tensor, first: int, coarse_midi: Tensor) -> Tensor:
         for chunk in wanted.split(max(1, len(wanted)) if whole else _FRAMES_AT_ONCE):
             if len(chunk):
                 at = chunk[:, 0], chunk[:, 1]
-                spectra = torch.fft.rfft(frames[at] * window)
+                spectra = torch.fft.rfft(frames[at].mul_(window))
                 correction[at] = _deviation(spectra, coarse_hz[at], RATE / size)
     return coarse_midi + correction
 

@@ -21,7 +21,7 @@ CHANNELS = 32
 # The multiples of a candidate at which spectra are read. Fractions expose errors of an octave.
 _LEVEL_RATIOS = (1 / 2, 1, 3 / 2, 2, 3, 4, 5, 6)
 _PEAK_RATIOS = (1 / 3, 1 / 2, 2 / 3, 1, 3 / 2, 2, 5 / 2, 3, 4, 5, 6, 7, 8, 9, 10, 12)
-_CPU_CHUNK_FRAMES = 32  # whose stack fits the cache
+_CPU_CHUNK_FRAMES = 48  # whose stack fits the cache
 _PEAK_REACH = 9  # bins to each side, over whose mean level a peak stands
 
 
@@ -87,15 +87,15 @@ class SalienceNetwork(nn.Module):
     def _embedded(self, short: Tensor, long: Tensor) -> Tensor:
         """The first hidden layer (batch, time, semitones, channels)."""
         register = F.interpolate(self.register.T[None], NUM_SEMITONES, mode="linear")[0].T
-        bias = (self.embed.bias + register)[:, None]
-        weight = self.embed.weight.T.expand(NUM_SEMITONES, -1, -1)
         size = _CPU_CHUNK_FRAMES if short.is_cpu else len(short) * short.shape[1]
-        chunks = (spectra.flatten(0, 1).split(size) for spectra in (short, long))
-        parts = [
-            bias.baddbmm(_harmonic_stack(*chunk), weight).relu_().transpose(0, 1)
-            for chunk in zip(*chunks, strict=True)
-        ]
-        return torch.cat(parts).unflatten(0, short.shape[:2])
+        table = _input_table(short.flatten(0, 1), long.flatten(0, 1))
+        rows, parts = _stack_indices(long.device)[0], []
+        for chunk in table.split(size, 1):
+            stack = chunk.contiguous().index_select(0, rows).view(self.embed.in_features, -1)
+            mixed = stack.T @ self.embed.weight.T
+            parts.append(mixed.view(NUM_SEMITONES, -1, CHANNELS).transpose(0, 1))
+        hidden = torch.cat(parts).add_(self.embed.bias + register).relu_()
+        return hidden.unflatten(0, short.shape[:2])
 
 
 def _convolution(dilation: int, semitones: int) -> nn.Conv2d:
@@ -113,29 +113,29 @@ def _add_rectified(hidden: Tensor, update: Tensor) -> Tensor:
     return hidden + update.relu_() if update.requires_grad else update.relu_().add_(hidden)
 
 
-def _harmonic_stack(short: Tensor, long: Tensor) -> Tensor:
-    """(semitones, frames, inputs): levels and peaks at the multiples of each candidate."""
+def _input_table(short: Tensor, long: Tensor) -> Tensor:
+    """(rows, frames): the levels of both spectra (frames, bins), and the peaks of the long one."""
     # With time last, each input is one row, and rows are quick to gather.
     short, long = (spectra.T.contiguous() for spectra in (short, long))
-    rows, first, stop = _stack_indices(long.device)
+    _, first, stop = _stack_indices(long.device)
     sums = F.pad(long.cumsum(0), (0, 0, 1, 0))
     surroundings = (sums[stop] - sums[first]) / (stop - first)[:, None]
     peaks = 4 * (long - surroundings).clamp_min(-0.1)
     beyond = (0, 0, 0, 1)  # a silent row, for multiples above the spectra
-    table = torch.cat([F.pad(short, beyond) - 1, F.pad(long, beyond) - 1, F.pad(peaks, beyond)])
-    return table.index_select(0, rows).unflatten(0, (NUM_SEMITONES, -1)).mT
+    return torch.cat([F.pad(short, beyond) - 1, F.pad(long, beyond) - 1, F.pad(peaks, beyond)])
 
 
 @functools.lru_cache(maxsize=4)
 @torch.inference_mode(False)
 def _stack_indices(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows of `_harmonic_stack`'s table, and the ends of each bin's surroundings."""
+    """The `_input_table`'s row for each input and semitone, and each bin's surroundings."""
     inputs = [(part, ratio) for ratio in _LEVEL_RATIOS for part in (0, 1)]
     inputs += [(2, ratio) for ratio in _PEAK_RATIOS]
     rows = [
         part * (NUM_BINS + 1) + min(pitch + harmonic_offset(ratio), NUM_BINS)
-        for pitch in range(NUM_PITCHES)
+        for third in range(BINS_PER_SEMITONE)
         for part, ratio in inputs
+        for pitch in range(third, NUM_PITCHES, BINS_PER_SEMITONE)
     ]
     bins = torch.arange(NUM_BINS, device=device)
     ends = (bins - _PEAK_REACH).clamp_min(0), (bins + _PEAK_REACH + 1).clamp_max(NUM_BINS)

@@ -160,7 +160,7 @@ def _score(
 def _decode_pitch(posterior: Tensor, voicing: Tensor, lengths: Tensor) -> Tensor:
     """The best path (batch, time) through the pitches. An unvoiced frame has no say in it."""
     voiced = voicing.sigmoid()[..., None]
-    log_emissions = (voiced * posterior + (1 - voiced) / NUM_PITCHES + 1e-7).log()
+    log_emissions = torch.addcmul((1 - voiced) / NUM_PITCHES + 1e-7, voiced, posterior).log_()
     bins = torch.arange(NUM_PITCHES, device=posterior.device, dtype=posterior.dtype)
     glide = (-(bins[:, None] - bins).abs() / _GLIDE_BINS).exp() / (2 * _GLIDE_BINS)
     log_transition = (glide + _LEAP_PROBABILITY / NUM_PITCHES).log()

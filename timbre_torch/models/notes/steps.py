@@ -15,7 +15,7 @@ _OCTAVE_ERRORS = np.array([12, 19, 24])
 
 def pitch_steps(midi: np.ndarray, confidence: np.ndarray) -> list[int]:
     """The frames at which `midi` (time,) goes from one steady pitch to another."""
-    if len(midi) < 2 * _PLATEAU_FRAMES:
+    if len(midi) < 2 * _PLATEAU_FRAMES or np.ptp(midi) < _MIN_STEP:
         return []
     windows = sliding_window_view(midi, _PLATEAU_FRAMES)
     is_heard = sliding_window_view(confidence, _PLATEAU_FRAMES).mean(1) > _MIN_CONFIDENCE
