@@ -27,7 +27,10 @@ def metrics(folder):
     [
         # The last batch is too small to share.
         ["model=hmm", "model.em_iterations=3", "model.gradient_epochs=0", "model.batch_size=79"],
-        ["model=sourcefilter", "model.mode=offline", "trainer.max_epochs=6"],
+        pytest.param(
+            ["model=sourcefilter", "model.mode=offline", "trainer.max_epochs=6"],
+            marks=pytest.mark.slow,
+        ),
     ],
     ids=["EM", "offline"],
 )

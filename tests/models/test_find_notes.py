@@ -5,6 +5,7 @@ import torch
 from tests.signals import along, melody, padded
 from timbre_torch import audio
 from timbre_torch.models import find_notes
+from timbre_torch.models.notes.steps import pitch_steps
 
 RATE = 16000
 TUNE = [(0.2, 0.6, 60), (0.6, 1.0, 64), (1.0, 1.4, 64), (1.8, 2.0, 72), (2.0, 2.9, 59)]
@@ -46,6 +47,23 @@ def test_notes_of_70_ms_under_the_reverberation_of_those_before():
 def test_a_long_note_is_one_note_and_its_level_is_its_rms():
     (note,) = find_notes(along(np.full(6 * RATE, 69.0), amplitudes=[0.1]), RATE)
     assert note[:4] == pytest.approx((0, 6, 69, 20 * np.log10(0.1 / 2**0.5)), abs=0.1)
+
+
+def test_the_lowest_note_is_one_note_even_as_a_train_of_pulses():
+    (note,) = find_notes(along(np.full(2 * RATE, 21.0), amplitudes=0.3 / np.arange(1, 41)), RATE)
+    assert note.midi == pytest.approx(21, abs=0.05)
+
+
+def test_hum_in_a_long_rest_is_no_note():
+    hum = 1e-3 * along(np.full(8 * RATE, 31.35))
+    assert_found(find_notes(melody(TUNE, 8) + hum, RATE), TUNE)
+
+
+def test_steps_between_plateaus_are_found_but_no_glide_vibrato_or_octave_error():
+    frames, sure = np.arange(120), np.ones(120)
+    assert pitch_steps(np.interp(frames, [38, 43, 78, 83], [60, 61, 61, 66]), sure) == [41, 81]
+    for midi in (60 + frames / 30, 60 + np.sin(frames / 3), 60 + 12.0 * (frames > 60)):
+        assert pitch_steps(midi, sure) == []
 
 
 def test_a_batch_gives_each_sound_its_own_notes():

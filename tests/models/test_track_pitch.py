@@ -49,6 +49,13 @@ def test_pitch_and_voicing_hold_in_noise_as_loud_as_the_tone():
     assert track.confidence[60:140].min() > 0.7 > 0.3 > track.confidence[:40].max()
 
 
+def test_a_faint_accompaniment_in_a_rest_is_unvoiced():
+    solo = melody([(0.1, 0.8, 62), (1.6, 2.3, 64)], 2.4)
+    chord = melody([(0, 2.4, midi) for midi in (50, 57, 66)], 2.4)
+    f0_hz = track_pitch(solo + 0.015 * chord, RATE).f0_hz
+    assert f0_hz[90:150].isnan().all() and f0_hz[15:75].isfinite().all()
+
+
 def test_silence_offsets_and_noise_have_no_pitch():
     noise = torch.randn(RATE, generator=torch.Generator().manual_seed(0))
     sounds = torch.stack([torch.zeros(RATE), torch.full((RATE,), 0.3), noise])

@@ -22,6 +22,8 @@ __all__ = ["TrackedPitch", "track_pitch"]
 _BLOCK_FRAMES, _MARGIN_FRAMES = 2400, 100
 _LEAP_PROBABILITY, _GLIDE_BINS = 0.02, 1.5
 _SWITCH_COST = 2.0  # nats, between voiced and unvoiced
+# A pitch far under the solo is mostly an accompaniment or an echo, so it needs better odds.
+_BACKGROUND_DB, _BACKGROUND_NATS_PER_DB, _BACKGROUND_NATS = 20, 0.6, 8
 _SILENT_LEVEL = 0.05  # of `Spectra`
 
 
@@ -55,6 +57,13 @@ class Block(NamedTuple):
     """(batch, time): the log odds that there is one."""
     power: Tensor
     """(batch, time): the mean square of 20 ms."""
+    reference: Tensor
+    """(batch, time): the power that counts as loud."""
+
+    def solo_voicing(self) -> Tensor:
+        """(batch, time): the log odds of a pitch that is the soloist's."""
+        under_db = 10 * (self.reference / self.power.clamp_min(1e-30)).log10() - _BACKGROUND_DB
+        return self.voicing - (_BACKGROUND_NATS_PER_DB * under_db).clamp(0, _BACKGROUND_NATS)
 
     def confidence(self) -> Tensor:
         """(batch, time): the probability of a pitch within a quarter tone of the path."""
@@ -89,7 +98,7 @@ def track_pitch(waveform: Tensor, sample_rate: int, lengths: Tensor | None = Non
     """
     batch, counts = conformed(waveform, sample_rate, lengths)
     parts = [
-        [values[:, block.own] for values in (block.midi, block.voicing, block.confidence())]
+        [values[:, block.own] for values in (block.midi, block.solo_voicing(), block.confidence())]
         for block in tracked_blocks(batch, counts)
     ]
     midi, voicing, confidence = (torch.cat(column, 1) for column in zip(*parts, strict=True))
@@ -127,7 +136,7 @@ def tracked_blocks(
         midi = refined_midi(batch, first, spectra.midi_of(pitch_bin.to(batch.dtype)))
         own = slice(start - first, start - first + _BLOCK_FRAMES)
         decoded = pitch_bin, midi, posterior, voicing
-        yield Block(own, lengths, levels, salience, *decoded, power[:, span])
+        yield Block(own, lengths, levels, salience, *decoded, power[:, span], reference[:, span])
 
 
 def between_frames(values: Tensor, lengths: Tensor, count: int) -> Tensor:
