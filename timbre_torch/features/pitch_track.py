@@ -163,9 +163,10 @@ def fine_dip_depths(differences: Tensor, min_lag: int) -> Tensor:
     early, late = halfway[..., min_lag - 1 : -1], halfway[..., min_lag:]
     floor = torch.where(early < centre, _floor(before, early, centre), _floor(early, centre, late))
     floor = torch.where(late < centre.minimum(early), _floor(centre, late, after), floor)
+    is_dip = (centre < before) & (centre <= after) & floor.isfinite()
     lags = torch.arange(min_lag, count, device=differences.device)
-    fine = safe.divide(floor * lags, differences.cumsum(-1)[..., min_lag:count])
-    fine = fine.where((centre < before) & (centre <= after), torch.inf)
+    fine = safe.divide(floor.where(is_dip, 0) * lags, differences.cumsum(-1)[..., min_lag:count])
+    fine = fine.where(is_dip, torch.inf)
     fine = F.pad(fine, (0, depths.shape[-1] - fine.shape[-1]), value=torch.inf)
     return torch.where(depths.isfinite() & (fine < depths), fine, depths)
 

@@ -21,6 +21,7 @@ __all__ = ["FoundNote"]
 _ONSET_BONUS, _PACE_WEIGHT, _USUAL_PACE = 2.0, 1.0, 4
 _PACE_REACH, _ONSET_REACH = 150, 4  # frames
 _SHORT_FRAMES, _SHORT_CERTAINTY = 15, 0.45
+_STEP_CERTAINTY = 0.7  # of an onset that only a step of pitch shows
 _UNVOICED_WEIGHT, _UNVOICED_ODDS = 0.3, 1
 _RANGE_DB = 50  # under the loudest frame of any note lie hum and echoes
 _MELODY_SHARE = 0.6
@@ -69,9 +70,8 @@ def decode(evidence: Evidence, counts: Tensor, lattice: dict[str, Any]) -> list[
     """The best segmentation of each sound of `counts` frames, as notes."""
     lattice, scores = lattice | {"lengths": counts}, evidence.log_emissions.clone()
     # No note is held through what is plainly unvoiced.
-    scores[..., BODY:] += _UNVOICED_WEIGHT * (
-        evidence.voicing[..., None] + _UNVOICED_ODDS
-    ).clamp_max(0)
+    unvoiced = (evidence.voicing + _UNVOICED_ODDS).clamp_max(0)
+    scores[..., BODY:] += _UNVOICED_WEIGHT * unvoiced[..., None]
     posteriors = segmental_frame_posteriors(log_emissions=scores, **lattice)
     onsets, sounding = posteriors[..., ONSET], posteriors[..., ONSET:].sum(2)
     seconds = _window_sum(sounding, _PACE_REACH) / FRAME_RATE
@@ -117,10 +117,9 @@ def _transcription(
         is_melody = np.sqrt(texture[own, 0].mean() * shares[0])
         measures = segment.midi, float(level_db[own].max()), float(segment.certainty * is_melody)
         notes.append(FoundNote(start / FRAME_RATE, end / FRAME_RATE, *measures))
-    warning = (
-        None if shares[0] > _MELODY_SHARE else _WARNINGS[TEXTURES[1 + int(shares[1:].argmax())]]
-    )
-    return Transcription(notes, warning)
+    if shares[0] > _MELODY_SHARE:
+        return Transcription(notes, None)
+    return Transcription(notes, _WARNINGS[TEXTURES[1 + int(shares[1:].argmax())]])
 
 
 def _segments(
@@ -136,7 +135,9 @@ def _segments(
         for start, stop in pairwise([first, *(first + step for step in steps), last]):
             pitch, support = measuring.note_pitch_of(midi[start:stop], pitch_confidence[start:stop])
             is_onset = onsets[max(0, start - _ONSET_REACH) : start + _ONSET_REACH + 1].sum()
-            certainty = support * float(np.clip(is_onset, 0 if start == first else 0.7, 1))
+            certainty = support * float(
+                np.clip(is_onset, 0 if start == first else _STEP_CERTAINTY, 1)
+            )
             if stop - start >= _SHORT_FRAMES or certainty >= _SHORT_CERTAINTY:
                 segments.append(Segment(start, stop, pitch, certainty))
     return segments

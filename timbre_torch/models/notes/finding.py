@@ -22,7 +22,7 @@ def find_notes(
 
     A network reads the pitch of `track_pitch` and the sound at its harmonics, and the segmental
     decoder finds the best sequence of notes and rests. Chords and speech raise a `UserWarning`,
-    and their notes have a low confidence. Silence and noise have no notes.
+    and their notes have a lower confidence. Silence and noise have no notes.
 
     Args:
         waveform: (samples,), or (batch, samples) for a list of results.

@@ -25,10 +25,8 @@ def pitch_steps(midi: np.ndarray, confidence: np.ndarray) -> list[int]:
     plateaus = np.split(steady, np.flatnonzero(np.diff(steady) > 1) + 1)
     steps = []
     for earlier, later in pairwise(plateaus):
-        before, after = (
-            windows[earlier[-_PLATEAU_FRAMES:]].mean(),
-            windows[later[:_PLATEAU_FRAMES]].mean(),
-        )
+        before = windows[earlier[-_PLATEAU_FRAMES:]].mean()
+        after = windows[later[:_PLATEAU_FRAMES]].mean()
         interval = abs(after - before)
         if interval > _MIN_STEP and abs(interval - _OCTAVE_ERRORS).min() > 0.5:
             first = earlier[-1] + _PLATEAU_FRAMES // 2
