@@ -16,12 +16,13 @@ from timbre_torch.data.extraction import Extractor
 from timbre_torch.data.folders import needs_later_decoder
 from timbre_torch.data.names import pitch_name
 from timbre_torch.data.note import Note, Skipped
-from timbre_torch.data.pitches import correct_octaves, hz_to_midi, measure_pitches
+from timbre_torch.data.pitches import correct_octaves, measure_pitches
 from timbre_torch.data.record import Recorded, restore
 from timbre_torch.data.remarks import listed
 from timbre_torch.data.source import Source
 from timbre_torch.data.splits import assign_splits, leaked
 from timbre_torch.errors import InputError, require
+from timbre_torch.features.pitch import hz_to_midi
 from timbre_torch.progress import warn
 
 __all__: list[str] = []

@@ -8,19 +8,11 @@ from unicodedata import normalize
 import soundfile
 
 from timbre_torch.data.names import parse_name
-from timbre_torch.data.note import Note
+from timbre_torch.data.note import SPLIT_NAMES, Note
 from timbre_torch.data.vocabulary import Role, role_of
 
 __all__: list[str] = []
 
-_SPLITS = {
-    "train": "train",
-    "valid": "validation",
-    "validation": "validation",
-    "val": "validation",
-    "test": "test",
-    "training": "train",
-}
 # The first release overlooked these, and listed the next but could not decode them.
 _OVERLOOKED_SUFFIXES = {".mov", ".3gp", ".weba", ".mka"}
 _UNDECODED_SUFFIXES = {".m4a", ".mp4", ".aac", ".webm"}
@@ -78,7 +70,7 @@ def top_folder(root: Path, file: PurePath) -> str:
 
 def splits_of(files: Collection[PurePath]) -> dict[str, str]:
     """The split of each top folder, if they are "train" and "test" or the like."""
-    splits = {file.parts[0]: _SPLITS.get(file.parts[0].casefold(), "") for file in files}
+    splits = {file.parts[0]: SPLIT_NAMES.get(file.parts[0].casefold(), "") for file in files}
     return splits if all(splits.values()) and {"train", "test"} <= {*splits.values()} else {}
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from timbre_torch.data.names import parse_dynamic, parse_name, parse_pitch
-from timbre_torch.data.note import Note
+from timbre_torch.data.note import SPLIT_NAMES, Note
 from timbre_torch.errors import InputError, require, unknown_name
 from timbre_torch.files import PathLike
 from timbre_torch.formats.note_table import NO_VALUE, parse_midi, parse_times
@@ -14,15 +14,6 @@ from timbre_torch.formats.table import read_table
 
 __all__ = ["read_manifest"]
 
-_SPLITS = {
-    "train": "train",
-    "training": "train",
-    "val": "validation",
-    "valid": "validation",
-    "validation": "validation",
-    "test": "test",
-    "testing": "test",
-}
 _exists = os.path.exists  # Path's raises for a name that is too long
 
 
@@ -69,9 +60,9 @@ def _note(folder: Path, cells: dict[str, str]) -> Note:
         midi = None
     if "dynamic" in given:
         dynamic = parse_dynamic(given["dynamic"])
-    split = _SPLITS.get(cells["split"].lower())
+    split = SPLIT_NAMES.get(cells["split"].lower())
     if split is None and "split" in given:
-        raise unknown_name("split", given["split"], set(_SPLITS.values()))
+        raise unknown_name("split", given["split"], set(SPLIT_NAMES.values()))
     name = path.relative_to(folder) if path.is_relative_to(folder) else path
     instrument = " ".join(unicodedata.normalize("NFKC", cells["instrument"]).split())
     note = Note(path, name.as_posix(), instrument, midi, dynamic, split, midi_is_listed=bool(pitch))

@@ -6,6 +6,17 @@ from typing import Literal, NamedTuple
 
 __all__ = ["Note"]
 
+# What a manifest or a folder may call each split.
+SPLIT_NAMES = {
+    "train": "train",
+    "training": "train",
+    "val": "validation",
+    "valid": "validation",
+    "validation": "validation",
+    "test": "test",
+    "testing": "test",
+}
+
 
 @dataclass(frozen=True)
 class Note:

@@ -1,6 +1,5 @@
 """Measured pitches: for notes that name none, and against names that are octaves off."""
 
-import math
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,6 +11,7 @@ from timbre_torch.data.analysis import analyse
 from timbre_torch.data.cache import FeatureCache, Features
 from timbre_torch.data.note import Note
 from timbre_torch.features import note_pitch
+from timbre_torch.features.pitch import hz_to_midi
 
 __all__: list[str] = []
 
@@ -28,11 +28,6 @@ class _Pitch:
     ) -> Sequence[Features | str]:
         pitches = note_pitch(waveform, sample_rate, lengths)
         return [{"f0_hz": f0_hz} if f0_hz.isfinite() else "has no pitch" for f0_hz in pitches]
-
-
-def hz_to_midi(f0_hz: float) -> float:
-    """The fractional MIDI number of a frequency: 440 Hz is 69."""
-    return 69 + 12 * math.log2(f0_hz / 440)
 
 
 def measure_pitches(

@@ -1,7 +1,9 @@
 """One pitch for a whole note, by a vote among YIN's answers."""
 
 import math
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -22,7 +24,10 @@ _LOW_BAND_WEIGHT = 0.7
 _HINT_WEIGHT = 2.0
 
 
-def midi_to_hz(midi: float) -> float:
+Pitch = TypeVar("Pitch", float, Tensor, np.ndarray)
+
+
+def midi_to_hz(midi: Pitch) -> Pitch:
     """The frequency of a MIDI note number in equal temperament: 69 is 440 Hz."""
     return 440.0 * 2 ** ((midi - 69) / 12)
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from timbre_torch.features import safe
 from timbre_torch.features.frames import power_of
+from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.features.tracking.spectra import RATE, frames_of
 
 __all__: list[str] = []
@@ -23,7 +24,7 @@ def refined_midi(batch: Tensor, first: int, coarse_midi: Tensor) -> Tensor:
 
     Gradients reach the waveforms, with the peaks' bins held.
     """
-    coarse_hz = 440 * 2 ** ((coarse_midi - 69) / 12)
+    coarse_hz = midi_to_hz(coarse_midi)
     correction = torch.zeros_like(coarse_midi)
     for lowest, highest, size in _FRAME_SIZES:
         frames = frames_of(batch, first, coarse_midi.shape[1], size)

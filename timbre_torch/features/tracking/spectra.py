@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.features.frames import power_of
+from timbre_torch.features.pitch import midi_to_hz
 
 __all__: list[str] = []
 
@@ -112,7 +113,7 @@ def _analysis(
     """
     with torch.device("cpu"):
         size = 1 << math.ceil(math.log2(window_size))
-        centres = 440 * 2 ** ((midi_of(torch.arange(NUM_BINS) - FIRST_PITCH_BIN) - 69) / 12)
+        centres = midi_to_hz(midi_of(torch.arange(NUM_BINS) - FIRST_PITCH_BIN))
         widths = (centres * (2 ** (1 / (12 * BINS_PER_SEMITONE)) - 1)).clamp_min(RATE / size)
         distance = (torch.fft.rfftfreq(size, 1 / RATE)[:, None] - centres).abs()
         window = torch.hann_window(window_size)

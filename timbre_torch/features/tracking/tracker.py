@@ -10,6 +10,7 @@ from torch import Tensor
 
 from timbre_torch import weights
 from timbre_torch.features.frames import batched_like, length_mask, resampled_batch
+from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.features.tracking import spectra
 from timbre_torch.features.tracking.refinement import refined_midi
 from timbre_torch.features.tracking.salience import Salience, SalienceNetwork
@@ -103,7 +104,7 @@ def track_pitch(waveform: Tensor, sample_rate: int, lengths: Tensor | None = Non
     ]
     midi, voicing, confidence = (torch.cat(column, 1) for column in zip(*parts, strict=True))
     valid = length_mask(counts, midi.shape[1])
-    f0_hz = (440 * 2 ** ((midi - 69) / 12)).where(valid & _voiced(voicing, counts), torch.nan)
+    f0_hz = midi_to_hz(midi).where(valid & _voiced(voicing, counts), torch.nan)
     return batched_like(waveform, TrackedPitch(f0_hz, (confidence * valid).to(midi), counts))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from numpy.random import Generator
 
+from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.features.tracking.spectra import RATE
 from timbre_torch.synthetic.performances.articulation import Tract, articulate
 from timbre_torch.synthetic.performances.melodies import (
@@ -66,7 +67,7 @@ def _voice(
     """Filter pulses at the pitch `midi`, and noise, by the curves of the `tract`."""
     count = round(times[-1] * RATE)
     jitter = log_uniform(rng, 0.02, 0.25) * wander(rng, times, 90)
-    pulses = _pulse_train(440 * 2 ** ((at_audio_rate(midi + jitter, count) - 69) / 12))
+    pulses = _pulse_train(midi_to_hz(at_audio_rate(midi + jitter, count)))
     window = torch.hann_window(_WINDOW)
     framing: dict[str, Any] = {
         "n_fft": _WINDOW,
