@@ -238,6 +238,11 @@ def breakpoints(draw, time):
     return values | {"time_seconds": torch.arange(time) / 100 + 0.0301}
 
 
+def filtered_noise(synthesizer, lengths, density):
+    band_hz = density.new_tensor([100, 700, 1900])
+    return synthesizer(band_hz, density, lengths, seed=torch.full_like(lengths, 7))
+
+
 def additive(module, lengths, **fields):
     rows = [{name: x[row, :n] for name, x in fields.items()} for row, n in enumerate(lengths)]
     return module(
@@ -264,6 +269,9 @@ PARTIALS = {
     ),
     "HarmonicSynthesizer": method(
         lambda: m.HarmonicSynthesizer(sample_rate=4000), example=controls, on_meta=True
+    ),
+    "FilteredNoiseSynthesizer": Case(
+        frames(density=[3]), filtered_noise, lambda: m.FilteredNoiseSynthesizer(sample_rate=4000)
     ),
 }
 

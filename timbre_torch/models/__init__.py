@@ -26,6 +26,7 @@ from timbre_torch.models.sourcefilter.fitting import fit_source_filter
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 from timbre_torch.models.synthesis.additive import AdditiveSynthesizer
 from timbre_torch.models.synthesis.harmonic import HarmonicSynthesizer
+from timbre_torch.models.synthesis.noise import FilteredNoiseSynthesizer
 from timbre_torch.models.synthesis.partials import Partials
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "Description",
     "EncodedSound",
     "ExplicitDurationHMM",
+    "FilteredNoiseSynthesizer",
     "FoundNote",
     "GaussianEmissions",
     "GestureClassifier",
