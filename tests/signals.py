@@ -62,3 +62,17 @@ def melody(notes, seconds, *, rate=16000, vibrato=0.0):
         gain = np.interp(time, [start, start + 0.01, end - 0.02, end], [0, 1, 1, 0])
         waveform += along(midi + vibrato * np.sin(2 * np.pi * 5.5 * time), gain=gain, rate=rate)
     return waveform
+
+
+def power_density(waveform, rate, low_hz, high_hz):
+    """The mean variance in one Hz of a band, from one transform of the whole waveform."""
+    power = 2 * torch.fft.rfft(waveform.double()).abs().square() / (len(waveform) * rate)
+    hz = torch.fft.rfftfreq(len(waveform), 1 / rate)
+    return power[(hz >= low_hz) & (hz < high_hz)].mean().item()
+
+
+def coloured_noise(gain, *, rate, seconds, seed=0):
+    """Gaussian noise whose amplitude per √Hz is `gain(hz)`."""
+    white = torch.randn(round(rate * seconds), generator=torch.Generator().manual_seed(seed))
+    hz = torch.fft.rfftfreq(len(white), 1 / rate)
+    return torch.fft.irfft(torch.fft.rfft(white) * gain(hz), len(white)) * (rate / 2) ** 0.5
