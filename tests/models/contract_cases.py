@@ -94,7 +94,13 @@ def notes(_, lengths, waveform):
     return [torch.tensor(own).to(waveform.device) for own in found]
 
 
+def measured_noise(_, lengths, waveform):
+    noise = features.noise_envelope(waveform, RATE, lengths)
+    return noise.density, noise.lengths  # the bands have no batch
+
+
 ANALYSES = {
+    "noise_envelope": Case(sound, measured_noise),
     "track_pitch": analysis(m.track_pitch),
     "find_notes": Case(sound, notes),
     "resample": Case(sound, lambda _, n, waveform: audio.resample(filled(waveform, 0), RATE, 8000)),
@@ -243,6 +249,11 @@ def filtered_noise(synthesizer, lengths, density):
     return synthesizer(band_hz, density, lengths, seed=torch.full_like(lengths, 7))
 
 
+def rendered_noise(_, lengths, density):
+    noise = features.NoiseEnvelope(density.new_tensor([100, 700, 1900]), density, 0.02, lengths)
+    return m.render_noise(noise, 4000, seed=torch.full_like(lengths, 7))
+
+
 def additive(module, lengths, **fields):
     rows = [{name: x[row, :n] for name, x in fields.items()} for row, n in enumerate(lengths)]
     return module(
@@ -258,6 +269,7 @@ def controls(draw, time):
 
 
 PARTIALS = {
+    "render_noise": Case(frames(density=[3]), rendered_noise),
     "track_partials": alone(m.track_partials),
     "GreedyTracker": Case(peaks, track, m.GreedyTracker),
     "PartialTracker": Case(peaks, track, m.PartialTracker),

@@ -9,6 +9,7 @@ from timbre_torch.features.envelope import (
 )
 from timbre_torch.features.harmonic import Harmonics, harmonics
 from timbre_torch.features.loudness_model import loudness
+from timbre_torch.features.noise import NoiseEnvelope, noise_envelope
 from timbre_torch.features.peaks import Peaks, spectral_peaks
 from timbre_torch.features.pitch import note_pitch
 from timbre_torch.features.pitch_track import PitchTrack, yin
@@ -19,6 +20,7 @@ __all__ = [
     "Contours",
     "Frames",
     "Harmonics",
+    "NoiseEnvelope",
     "PartialEnvelopes",
     "Peaks",
     "PitchTrack",
@@ -28,6 +30,7 @@ __all__ = [
     "harmonics",
     "loudness",
     "mel_levels",
+    "noise_envelope",
     "note_pitch",
     "note_profile",
     "partial_envelopes",

@@ -25,6 +25,7 @@ from timbre_torch.models.segmental.model import SegmentalModel
 from timbre_torch.models.sourcefilter.fitting import fit_source_filter
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 from timbre_torch.models.synthesis.additive import AdditiveSynthesizer
+from timbre_torch.models.synthesis.envelope_noise import render_noise
 from timbre_torch.models.synthesis.harmonic import HarmonicSynthesizer
 from timbre_torch.models.synthesis.noise import FilteredNoiseSynthesizer
 from timbre_torch.models.synthesis.partials import Partials
@@ -61,6 +62,7 @@ __all__ = [
     "describe",
     "find_notes",
     "fit_source_filter",
+    "render_noise",
     "track_partials",
     "track_pitch",
 ]

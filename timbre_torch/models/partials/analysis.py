@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from timbre_torch.errors import require
 from timbre_torch.features.peaks import spectral_peaks
+from timbre_torch.models.partials.selection import without_noise_tracks
 from timbre_torch.models.partials.tracker import PartialTracker
 from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS
 from timbre_torch.models.synthesis.partials import Partials
@@ -21,6 +22,7 @@ def track_partials(
     *,
     tracker: nn.Module | None = None,
     refinements: int = 2,
+    leave_noise: bool = False,
     **options: Any,
 ) -> Partials:
     """Find a sound's partials: pick its spectral peaks, link them, and fit them to the waveform.
@@ -32,6 +34,8 @@ def track_partials(
         sample_rate: In Hz.
         tracker: From `Peaks` to `Partials`; by default a `PartialTracker`.
         refinements: How many times to fit amplitudes and phases. 0 keeps the measured peaks.
+        leave_noise: Drop the short, faint tracks that noise makes, before the fitting. That noise
+            then stays in the residual, for `noise_envelope` to measure.
         **options: For `spectral_peaks`.
 
     Returns:
@@ -46,7 +50,11 @@ def track_partials(
     require(refinements >= 0, f"refinements must not be negative, not {refinements}")
     peaks = spectral_peaks(waveform, sample_rate, **options)
     partials, hop_seconds = (tracker or PartialTracker())(peaks), peaks.hop_seconds
+    window_seconds = peaks.window_seconds
     del peaks
+    if leave_noise and len(partials.track):
+        assert window_seconds is not None
+        partials = without_noise_tracks(partials, waveform, sample_rate, window_seconds.item())
     # The fitting takes a fade to last one hop.
     if refinements and len(partials.track) and hop_seconds <= MAX_FADE_SECONDS:
         _refine(partials, waveform, sample_rate, round(hop_seconds * sample_rate), refinements)
