@@ -3,12 +3,26 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from timbre_torch.formats.sdif import PartialsFile, read_sdif, write_sdif
+from timbre_torch.formats.sdif import (
+    PartialsFile,
+    SinesAndNoise,
+    read_sdif,
+    read_sines_and_noise,
+    write_sdif,
+)
 
 if TYPE_CHECKING:
     from timbre_torch.data.datamodule import NoteBatch, NoteDataModule
 
-__all__ = ["NoteBatch", "NoteDataModule", "PartialsFile", "read_sdif", "write_sdif"]
+__all__ = [
+    "NoteBatch",
+    "NoteDataModule",
+    "PartialsFile",
+    "SinesAndNoise",
+    "read_sdif",
+    "read_sines_and_noise",
+    "write_sdif",
+]
 
 
 def __getattr__(name: str) -> Any:

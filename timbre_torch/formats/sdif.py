@@ -1,32 +1,28 @@
-"""Partials in the Sound Description Interchange Format, which is big-endian.
+"""Partials and their noise in the Sound Description Interchange Format."""
 
-A file is frames. A frame has a type, a time and matrices; a matrix has a type, rows and columns.
-"""
-
+import contextlib
+import heapq
 import re
-import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-import torch
+from torch import Tensor
 
+from timbre_torch import limits
 from timbre_torch.errors import InputError, require
+from timbre_torch.features import NoiseEnvelope
 from timbre_torch.files import PathLike, read_bytes, write_atomically
+from timbre_torch.formats import sdif_noise, sdif_tracks
+from timbre_torch.formats.sdif_frames import OPENING, Frame, header_frame, read_frames
 from timbre_torch.models import Partials
 from timbre_torch.models.storage import check_version
+from timbre_torch.models.synthesis.bandwidth import split_bandwidth
 
-__all__ = ["PartialsFile", "read_sdif", "write_sdif"]
+__all__ = ["PartialsFile", "SinesAndNoise", "read_sdif", "read_sines_and_noise", "write_sdif"]
 
 FORMAT_VERSION = 1
-_CHUNK = struct.Struct(">4sI")  # type, and size of the rest
-_FRAME = struct.Struct(">4sIdiI")  # then time, stream, matrices
-_MATRIX = struct.Struct(">4sIII")  # type, kind of value (its low byte is its size), rows, columns
-_FLOATS = {4: ">f4", 8: ">f8", 1: ">f4", 2: ">f8", 32: ">f4", 64: ">f8"}  # with old files' codes
-_FLOAT32, _TEXT = 4, 0x301
-_NO_TIME, _NAMES_STREAM = np.finfo(float).min, -3  # of the name-value table
-_TRACKS = (b"1TRC", b"RBEP")
-_TIME_OFFSET = 5  # the column, in RBEP
+_VERSION_NAME = "TimbreTorchVersion"
+_KNOWN_FRAMES = (*sdif_tracks.KINDS, b"1NVT", b"RBEL", b"RBEM")
 _OTHER_CONTENT = {
     b"1RES": "resonances",
     b"1PIC": "spectral peaks",
@@ -46,23 +42,42 @@ class PartialsFile(NamedTuple):
     """The length of their sound, if `write_sdif` was given it."""
 
 
-class _Matrix(NamedTuple):
-    kind: bytes
-    time: float
-    stream: int
-    values: np.ndarray
-    """(rows, columns) of floats, or of bytes for anything else."""
+class SinesAndNoise(NamedTuple):
+    """What `read_sines_and_noise` finds in a file. The sound is the sum of its two parts."""
+
+    partials: Partials
+    """The sinusoids, as in `PartialsFile`."""
+    noise: NoiseEnvelope | None
+    """On the CPU in float32, with a density (time, bands); None if the file has no noise."""
+    seconds: float | None
+    """The length of their sound, if `write_sdif` was given it."""
 
 
-def write_sdif(path: PathLike, partials: Partials, *, seconds: float | None = None) -> None:
+class _Content(NamedTuple):
+    partials: Partials
+    bandwidth: Tensor
+    seconds: float | None
+    names: dict[str, str]
+    noise_frames: list[Frame]
+
+
+def write_sdif(
+    path: PathLike,
+    partials: Partials,
+    *,
+    seconds: float | None = None,
+    noise: NoiseEnvelope | None = None,
+) -> None:
     """Write partials atomically as SDIF: a 1TRC frame of float32 for each distinct time.
 
     Args:
         path: The file, whose folder is made if need be.
         partials: On any device. Tracks are renumbered from 1, and missing phases are written as 0.
         seconds: The length of the sound, which is kept in the file's name-value table.
+        noise: One sound's envelope, with a density (time, bands). It goes into frames that
+            `read_sines_and_noise` reads, and that `read_sdif` and other programs skip.
 
-    >>> import tempfile
+    >>> import tempfile, torch
     >>> track, time = torch.tensor([0, 0]), torch.tensor([0.0, 0.5])
     >>> glide = Partials(track, time, torch.tensor([440.0, 660.0]), torch.ones(2))
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -72,164 +87,116 @@ def write_sdif(path: PathLike, partials: Partials, *, seconds: float | None = No
     (tensor([440., 660.]), 0.6)
     """
     partials.check()
-    track = partials.births().cumsum(0)
     require(partials.num_tracks <= 1 << 24, f"cannot write {path}: there are too many partials")
-    time = partials.time_seconds.numpy(force=True)
-    order = time.argsort(kind="stable")
-    rows = np.zeros((len(order), 4), ">f4")
-    for column, values in enumerate((track, *partials[2:])):
-        if values is not None:
-            rows[:, column] = values.numpy(force=True)[order]
-    times, firsts = np.unique(time[order], return_index=True)
-    names = f"Creator\ttimbre_torch\nTimbreTorchVersion\t{FORMAT_VERSION}\n"
+    names: dict[str, object] = {"Creator": "timbre_torch", _VERSION_NAME: FORMAT_VERSION}
     if seconds is not None:
-        names += f"Duration\t{float(seconds)!r}\n"
-    text = names.encode() + b"\0"
-    parts: list[bytes | memoryview] = [_CHUNK.pack(b"SDIF", 8), struct.pack(">II", 3, 1)]
-    parts.append(_headers(b"1NVT", _NO_TIME, _NAMES_STREAM, _TEXT, len(text), 1))
-    parts.append(text.ljust(_padded(len(text)), b"\0"))
-    for moment, own in zip(times.tolist(), np.split(rows, firsts[1:]), strict=False):
-        parts += [_headers(b"1TRC", moment, 0, _FLOAT32, *own.shape), own.data]
-    if not len(rows):
-        parts.append(_headers(b"1TRC", 0, 0, _FLOAT32, 0, 4))
-    write_atomically(path, b"".join(parts))
+        names["Duration"] = float(seconds)
+    streams, declarations = [sdif_tracks.track_frames(partials)], []
+    if noise is not None:
+        noise.check()
+        shape = tuple(noise.density.shape)
+        require(len(shape) == 2, f"a file holds one sound's noise (time, bands), not {shape}")
+        require(noise.density.isfinite().all(), "density holds NaN or infinite values")
+        names |= sdif_noise.noise_names(noise)
+        declarations.append(header_frame(b"1TYP", sdif_noise.DECLARATION))
+        streams.append(sdif_noise.noise_frames(noise))
+    table = header_frame(b"1NVT", "".join(f"{name}\t{value}\n" for name, value in names.items()))
+    frames = [frame for _, frame in heapq.merge(*streams)]
+    write_atomically(path, b"".join([OPENING, table, *declarations, *frames]))
 
 
 def read_sdif(path: PathLike, *, split_gaps: bool = False) -> PartialsFile:
-    """Read the partials in an SDIF file's 1TRC or RBEP frames.
+    """Read the partials in an SDIF file's 1TRC, 1HRM or RBEP frames.
 
-    RBEP's noise is left out. Phases that are all zero count as none.
+    Noise is left out: an RBEP partial has its whole amplitude as a sinusoid. Phases that are all
+    zero count as none.
 
     Args:
         path: The file. One that is damaged or holds no tracks raises `InputError`.
-        split_gaps: By default an index is one partial. With this, an index that is missing from
-            some 1TRC frames is a new partial when it returns, as the standard has it.
+        split_gaps: By default an index is one partial, which gets points of zero amplitude where
+            it rests. With this, it is a new partial when it returns, as the standard has it.
 
     Returns:
         A `PartialsFile`, with tracks numbered from 0.
 
-    >>> import tempfile
+    >>> import tempfile, torch
     >>> track, time = torch.tensor([7, 7, 9]), torch.tensor([0.0, 0.1, 0.1])
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     write_sdif(f"{folder}/two.sdif", Partials(track, time, 440 + time, 1 - time))
     ...     read_sdif(f"{folder}/two.sdif").partials.track
     tensor([0, 0, 1])
     """
+    content = _read(path, split_gaps, _KNOWN_FRAMES)
+    return PartialsFile(content.partials, content.seconds)
+
+
+def read_sines_and_noise(path: PathLike, *, split_gaps: bool = False) -> SinesAndNoise:
+    """Read an SDIF file's partials and its noise: an envelope from `write_sdif`, or RBEP's.
+
+    An RBEP point's bandwidth is the share of its energy that is noise, within about 500 Hz of its
+    frequency. That share moves from the partial to the envelope.
+
+    Args:
+        path: The file. One that is damaged or holds no tracks raises `InputError`.
+        split_gaps: As for `read_sdif`.
+
+    Returns:
+        A `SinesAndNoise`, for `AdditiveSynthesizer` and `render_noise`.
+
+    >>> import tempfile, torch
+    >>> tone = Partials(torch.tensor([0]), torch.zeros(1), torch.tensor([440.0]), torch.ones(1))
+    >>> hiss = NoiseEnvelope(torch.tensor([2000.0, 8000.0]), torch.full((30, 2), 1e-4), 0.01)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_sdif(f"{folder}/breathy.sdif", tone, noise=hiss)
+    ...     partials, noise, seconds = read_sines_and_noise(f"{folder}/breathy.sdif")
+    >>> noise.band_hz, noise.density.shape, noise.hop_seconds
+    (tensor([2000., 8000.]), torch.Size([30, 2]), 0.01)
+    """
+    content = _read(path, split_gaps, (*_KNOWN_FRAMES, sdif_noise.KIND))
+    partials, noise = content.partials, None
+    if version := content.names.get(sdif_noise.VERSION_NAME):
+        check_version(f"the noise in {path}", version, sdif_noise.FORMAT_VERSION)
+        with _naming(path):
+            noise = sdif_noise.read_noise(content.noise_frames, content.names)
+    if noise is None and content.bandwidth.any():
+        limits.SECONDS.check(partials.time_seconds.max().item(), f"the sound of {path}")
+        with _naming(path):
+            require(content.bandwidth.isfinite().all(), "a bandwidth is NaN or infinite")
+        partials, noise = split_bandwidth(partials, content.bandwidth)
+    return SinesAndNoise(partials, noise, content.seconds)
+
+
+def _read(path: PathLike, split_gaps: bool, kinds: tuple[bytes, ...]) -> _Content:
+    """Sort a file's frames by what they hold, and gather the partials."""
     content = read_bytes(path)
-    tracks, others = [], set()
+    tracks, noise_frames, others = [], [], set()
     names: dict[str, str] = {}
-    try:
-        for matrix in _matrices(content):
-            if matrix.kind in _TRACKS:
-                tracks.append(matrix)
-            elif matrix.kind == b"1NVT":
-                names |= dict(re.findall(r"(\w+)\t(.*)", matrix.values.tobytes().decode("latin-1")))
-            elif matrix.kind != b"1TYP":
-                others.add(_OTHER_CONTENT.get(matrix.kind, ascii(matrix.kind.decode("latin-1"))))
+    with _naming(path):
+        for frame in read_frames(content, kinds):
+            for table in (values for kind, values in frame.matrices if kind == b"1NVT"):
+                names |= dict(re.findall(r"(\w+)\t(.*)", table.tobytes().decode("latin-1")))
+            if sdif_tracks.holds_tracks(frame):
+                tracks.append(frame)
+            elif frame.kind == sdif_noise.KIND:
+                noise_frames.append(frame)
+            elif frame.kind not in (b"1NVT", b"1TYP"):
+                others.add(_OTHER_CONTENT.get(frame.kind, ascii(frame.kind.decode("latin-1"))))
         held = " and ".join(sorted(others)[:5]) or "no frames"
-        require(tracks, f"it holds {held}, and no tracks of partials (1TRC or RBEP)")
-        partials = _partials(tracks, split_gaps)
+        require(tracks, f"it holds {held}, and no tracks of partials (1TRC, 1HRM or RBEP)")
+        ours = _VERSION_NAME in names
+        partials, bandwidth = sdif_tracks.read_tracks(tracks, ours=ours, split_gaps=split_gaps)
+    seconds = None
+    if ours:
+        check_version(path, names[_VERSION_NAME], FORMAT_VERSION)
+        known = re.fullmatch(r"\d{1,9}(\.\d*)?(e-\d+)?", names.get("Duration", ""))
+        seconds = float(known[0]) if known else None
+    return _Content(partials, bandwidth, seconds, names, noise_frames)
+
+
+@contextlib.contextmanager
+def _naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name before any fault."""
+    try:
+        yield
     except InputError as error:
         raise InputError(f"cannot read {path}: {error}") from error
-    if "TimbreTorchVersion" not in names:
-        return PartialsFile(partials, None)
-    check_version(path, names["TimbreTorchVersion"], FORMAT_VERSION)
-    known = re.fullmatch(r"\d{1,9}(\.\d*)?(e-\d+)?", names.get("Duration", ""))
-    return PartialsFile(partials, float(known[0]) if known else None)
-
-
-def _headers(kind: bytes, time: float, stream: int, code: int, rows: int, columns: int) -> bytes:
-    """The headers of a frame and of its one matrix."""
-    size = _FRAME.size - _CHUNK.size + _MATRIX.size + _padded(rows * columns * (code & 255))
-    return _FRAME.pack(kind, size, time, stream, 1) + _MATRIX.pack(kind, code, rows, columns)
-
-
-def _padded(size: int) -> int:
-    return size + -size % 8
-
-
-def _matrices(content: bytes) -> Iterator[_Matrix]:
-    """Views of the content. No size is trusted before the bytes are known to be there."""
-
-    def need(stop: int) -> None:
-        require(stop <= len(content), f"it is cut short or damaged at byte {min(at, len(content))}")
-
-    require(content, "the file is empty (0 bytes)")
-    require(content.startswith(b"SDIF"), "it is not an SDIF file")
-    at = 0
-    need(16)
-    size = _CHUNK.unpack_from(content)[1]
-    at = 16 if size == 0xFFFFFFFF else max(16, _CHUNK.size + size)  # some writers leave it unset
-    need(at)
-    while at < len(content):
-        need(at + _FRAME.size)
-        kind, size, time, stream, count = _FRAME.unpack_from(content, at)
-        require(re.fullmatch(rb"[ -~]{4}", kind), f"it is damaged at byte {at}")
-        end = at + _CHUNK.size + size
-        # Loris declares too small a size for its frames, so known ones are walked by matrix.
-        if kind not in (*_TRACKS, b"1NVT", b"RBEL", b"RBEM") and size != 0xFFFFFFFF:
-            need(end)
-            yield _Matrix(kind, time, stream, np.empty((0, 0)))
-            at = max(at + _FRAME.size, _padded(end))
-            continue
-        at += _FRAME.size
-        for _ in range(count):
-            need(at + _MATRIX.size)
-            name, code, rows, columns = _MATRIX.unpack_from(content, at)
-            dtype = np.dtype(_FLOATS.get(code, f"V{max(1, code & 255)}"))
-            need(at + _MATRIX.size + rows * columns * dtype.itemsize)
-            at += _MATRIX.size
-            values = np.frombuffer(content, dtype, rows * columns, at).reshape(rows, columns)
-            yield _Matrix(name, time, stream, values)
-            at += _padded(values.nbytes)
-        if at < end <= len(content) and not any(content[at:end]):
-            at = end
-
-
-@np.errstate(all="ignore")  # what is not finite is refused instead
-def _partials(matrices: list[_Matrix], split_gaps: bool) -> Partials:
-    """The rows of all frames, sorted into tracks."""
-    matrices = [matrix for matrix in matrices if len(matrix.values)]
-    for matrix in matrices:
-        require(
-            matrix.values.dtype.kind == "f" and matrix.values.shape[1] >= 3,
-            f"its tracks at {matrix.time:g} s are not floats for index, frequency and amplitude",
-        )
-    counts = [len(matrix.values) for matrix in matrices]
-
-    def column(number: int, dtype: type, kinds: tuple[bytes, ...] = _TRACKS) -> np.ndarray:
-        parts = [
-            m.values[:, number] if m.kind in kinds and number < m.values.shape[1] else np.zeros(n)
-            for m, n in zip(matrices, counts, strict=True)
-        ]
-        return np.concatenate([np.empty(0), *parts], dtype=dtype)
-
-    timed = any(matrix.kind == b"RBEP" for matrix in matrices)  # each row has an offset in time
-    time = np.repeat([matrix.time for matrix in matrices], counts)
-    if timed:
-        time += column(_TIME_OFFSET, np.float64, (b"RBEP",))
-    index = column(0, np.float64)
-    require(np.isfinite(index).all() and np.isfinite(time).all(), "an index or time is not finite")
-    order = np.lexsort((time, index))
-    index, time = index[order], time[order]
-    born = np.ones(len(index), bool)
-    born[1:] = index[1:] != index[:-1]
-    if (~born[1:] & (time[1:] == time[:-1])).any():  # several streams use the same indices
-        stream = np.repeat([matrix.stream for matrix in matrices], counts)[order]
-        again = np.lexsort((time, index, stream))
-        order, index, time, stream = (values[again] for values in (order, index, time, stream))
-        born[1:] = (index[1:] != index[:-1]) | (stream[1:] != stream[:-1])
-    del index
-    if split_gaps and not timed:
-        skips = np.diff(np.unique([matrix.time for matrix in matrices]).searchsorted(time)) > 1
-        if skips[~born[1:]].sum() < (~born).sum() / 10:  # or else partials have their own times
-            born[1:] |= skips
-    kept = born.copy()  # of a track's rows at one time, only the first
-    kept[1:] |= time[1:] != time[:-1]
-    order = order[kept]
-    hz, amplitude, phase = (torch.from_numpy(column(k, np.float32)[order]) for k in (1, 2, 3))
-    track = torch.from_numpy(born[kept]).cumsum(0).sub_(1)
-    phases = phase if phase.any() else None
-    partials = Partials(track, torch.from_numpy(time[kept]), hz, amplitude, phases)
-    partials.check()
-    return partials
