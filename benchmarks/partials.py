@@ -2,18 +2,20 @@
 
 import statistics
 import tempfile
+from collections import defaultdict
 from pathlib import Path
 
 import torch
 
 from benchmarks.command import corpora, measure
 from timbre_torch import audio
-from timbre_torch.features import Peaks, spectral_peaks
+from timbre_torch.features import Peaks, mel_levels, noise_envelope, spectral_peaks
 from timbre_torch.models import (
     AdditiveSynthesizer,
     GreedyTracker,
     Partials,
     PartialTracker,
+    render_noise,
     track_partials,
 )
 from timbre_torch.models.synthesis.additive import snr_db
@@ -36,6 +38,43 @@ def resynthesis() -> None:
             residual = AdditiveSynthesizer(sample_rate=rate).residual(partials, sound)
             figures[name] = round(snr_db(sound, residual), 1)
         print(f"{refinements} refinements:", figures, f"{statistics.fmean(figures.values()):.1f}")
+
+
+def sines_and_noise() -> None:
+    """Each sound's tracks and log-mel distances, as sinusoids alone and with a noise part."""
+    rows: dict[str, list[float]] = defaultdict(list)
+    for sound, rate in real_sounds().values():
+        sound, synthesizer = sound - sound.mean(), AdditiveSynthesizer(sample_rate=rate)
+        for name, with_noise in {"sines": False, "sines and noise": True}.items():
+            partials = track_partials(sound, rate, leave_noise=with_noise)
+            residual = synthesizer.residual(partials, sound)
+            rows[f"tracks, {name}"].append(partials.num_tracks)
+            rows[f"SNR of the sines, {name}"].append(snr_db(sound, residual))
+            for stretch in (1, 4):
+                copy = synthesizer(partials.changed(stretch=stretch), stretch * len(sound))
+                if with_noise:
+                    noise = noise_envelope(residual, rate).changed(stretch=stretch)
+                    copy += render_noise(noise, rate, len(copy))
+                error_db = _log_mel(copy, rate, stretch) - _log_mel(sound, rate, 1)
+                rows[f"distance at {stretch}, {name}"].append(
+                    error_db.square().mean().sqrt().item()
+                )
+    for name, figures in sorted(rows.items()):
+        print(name, *(f"{x:.1f}" for x in (*figures, statistics.fmean(figures))), sep=" | ")
+
+
+def _log_mel(sound: torch.Tensor, rate: int, stretch: int) -> torch.Tensor:
+    """Levels in dB (time, 64), whose frames follow those of the sound before its `stretch`."""
+    return mel_levels(
+        sound,
+        rate,
+        num_bands=64,
+        min_hz=40,
+        max_hz=16000,
+        window_seconds=0.046,
+        hop_seconds=512 * stretch / rate,
+        range_db=80,
+    ).values
 
 
 def generated_scenes() -> None:
@@ -84,12 +123,16 @@ def long_sounds(folder: Path) -> None:
     for minutes in (1, 10):
         sound, sdif = folder / f"{minutes}.wav", folder / f"{minutes}.sdif"
         audio.write(sound, joined[: minutes * 60 * 44100], 44100)
-        print(f"{minutes} min, track:", measure("track", sound, "-o", sdif).cost())
-        print(f"{minutes} min, synth:", measure("synth", sdif, "-o", sound, "--overwrite").cost())
+        for options in (["--overwrite"], ["--overwrite", "--noise"]):
+            tracking = measure("track", sound, "-o", sdif, *options)
+            synthesis = measure("synth", sdif, "-o", folder / "back.wav", "--overwrite")
+            print(f"{minutes} min", *options[1:], "track:", tracking.cost())
+            print(f"{minutes} min", *options[1:], "synth:", synthesis.cost())
 
 
 if __name__ == "__main__":
     resynthesis()
+    sines_and_noise()
     generated_scenes()
     cost_of_the_cuts()
     with tempfile.TemporaryDirectory() as scratch:

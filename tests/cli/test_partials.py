@@ -5,7 +5,7 @@ import soundfile
 import torch
 
 import timbre_torch
-from tests.signals import tone
+from tests.signals import coloured_noise, power_density, tone
 from timbre_torch import audio
 from timbre_torch.models import PartialTracker
 
@@ -28,10 +28,32 @@ def test_track_then_synth_gives_the_sound_back(name, sound, cli, tmp_path):
     assert soundfile.info(tmp_path / "c.wav").duration == pytest.approx(1, abs=0.03)
 
 
+def test_noise_is_stored_and_follows_the_options_of_synth(cli, tmp_path):
+    breath = coloured_noise(lambda hz: 5e-4 * ((hz - 3000).abs() < 1000), rate=16000, seconds=1)
+    note = tone(330, [0.3], rate=16000, seconds=1) * torch.hann_window(16000)
+    audio.write(tmp_path / "a.wav", note + breath, 16000)
+    output = cli("track", tmp_path / "a.wav", "-o", tmp_path / "a.sdif", "--noise")
+    assert "partials and noise at -15." in output.out and not output.err
+
+    def synth(*options):
+        cli("synth", tmp_path / "a.sdif", "-o", tmp_path / "b.wav", "--overwrite", *options)
+        return audio.read(tmp_path / "b.wav")
+
+    assert power_density(*synth(), 2500, 3500) == pytest.approx(25e-8, rel=0.15)
+    assert power_density(*synth("--no-noise"), 2500, 3500) < 2e-8
+    assert synth()[0].equal(synth("--seed", 0)[0]) and not synth()[0].equal(synth("--seed", 1)[0])
+    lower, rate = synth("--stretch", 3, "--transpose", -12, "--sample-rate", 8000)
+    assert len(lower) == 24000 and power_density(lower, rate, 2500, 3500) < 1e-9
+    assert power_density(lower, rate, 1250, 1750) == pytest.approx(50e-8, rel=0.15)
+
+
 def test_faults_are_named_and_nothing_is_lost(sound, cli, tmp_path):
     (kept := tmp_path / "kept.sdif").write_text("mine")
     assert "--overwrite" in cli("track", sound, "-o", kept, code=1).err
     assert ".sdif or .csv" in cli("track", sound, "-o", tmp_path / "a.wav", code=1).err
+    table = tmp_path / "a.csv"
+    assert "--noise needs a .sdif" in cli("track", sound, "-o", table, "--noise", code=1).err
+    assert "--seed" in cli("synth", kept, "-o", tmp_path / "a.wav", "--seed", -1, code=1).err
     assert "not an SDIF file" in cli("synth", kept, "-o", tmp_path / "a.wav", code=1).err
     (far := tmp_path / "far.csv").write_text("track,time_seconds,frequency_hz,amplitude\n0,1e9,1,1")
     assert "TIMBRE_TORCH_MAX_SECONDS" in cli("synth", far, "-o", tmp_path / "a.wav", code=1).err

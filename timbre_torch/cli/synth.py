@@ -2,9 +2,13 @@
 
 import argparse
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from timbre_torch.cli import arguments as shared
 from timbre_torch.errors import require
+
+if TYPE_CHECKING:
+    from timbre_torch.data import SinesAndNoise
 
 __all__: list[str] = []
 
@@ -13,41 +17,62 @@ _CLIPPED_PEAK = 1.25
 
 
 def run(arguments: list[str]) -> None:
-    """Write the sound of a file of partials."""
+    """Write the sound of a file of partials, with its noise."""
     parser = shared.parser_for("synth")
-    parser.add_argument("file", type=Path, help="an SDIF file (1TRC or RBEP), or CSV from track")
+    parser.add_argument("file", type=Path, help="SDIF (1TRC, 1HRM or RBEP), or CSV from track")
     shared.add_output(parser, shared.SOUND_FILE)
     shared.add_sample_rate(parser, 44100)
     parser.add_argument("--stretch", type=float, default=1.0, help="2 is twice as long")
     parser.add_argument("--transpose", type=float, default=0.0, help="in semitones")
     parser.add_argument("--ignore-phases", action="store_true", help="integrate the frequencies")
+    parser.add_argument("--no-noise", action="store_true", help="render only sinusoids")
+    parser.add_argument("--seed", type=int, default=0, help="of the noise (default: 0)")
     options = parser.parse_args(arguments)
     shared.check_sample_rate(options.sample_rate)
     shared.check_range("--stretch", options.stretch, 0.001, 1000)
     shared.check_range("--transpose", options.transpose, -120, 120, "semitones")
+    shared.check_range("--seed", options.seed, 0, 2**31 - 1)
     shared.check_sound_output(options.output, options)
     _synthesise(options)
 
 
-def _synthesise(options: argparse.Namespace) -> None:
-    from timbre_torch import audio, limits
-    from timbre_torch.data import read_sdif
+def _read(options: argparse.Namespace) -> "SinesAndNoise":
+    from timbre_torch.data import SinesAndNoise, read_sdif, read_sines_and_noise
     from timbre_torch.formats.partials_table import read_csv
-    from timbre_torch.models import AdditiveSynthesizer
-    from timbre_torch.progress import warn
 
     if options.file.suffix.lower() == ".csv":
-        partials, seconds = read_csv(options.file.expanduser()), None
-    else:
+        return SinesAndNoise(read_csv(options.file.expanduser()), None, None)
+    if options.no_noise:
         partials, seconds = read_sdif(options.file, split_gaps=True)
-    require(partials.num_tracks or seconds, f"{options.file} holds no partials")
-    end = options.stretch * (seconds or partials.time_seconds.max().item())
+        return SinesAndNoise(partials, None, seconds)
+    return read_sines_and_noise(options.file, split_gaps=True)
+
+
+def _synthesise(options: argparse.Namespace) -> None:
+    from timbre_torch import audio, limits
+    from timbre_torch.models import AdditiveSynthesizer, render_noise
+    from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS
+    from timbre_torch.progress import warn
+
+    partials, noise, seconds = _read(options)
+    require(partials.num_tracks or seconds or noise, f"{options.file} holds no partials")
+    if seconds:
+        end = options.stretch * seconds
+    else:
+        last_point = partials.time_seconds.max().item() if partials.num_tracks else 0
+        last_frame = (len(noise.density) - 1) * noise.hop_seconds if noise else last_point
+        end = options.stretch * max(last_point, last_frame)
     limits.SECONDS.check(end, f"the sound of {options.file}")
-    partials = partials.changed(stretch=options.stretch, semitones=options.transpose)
+    length = max(1, round((end if seconds else end + MAX_FADE_SECONDS) * options.sample_rate))
+
+    change = {"stretch": options.stretch, "semitones": options.transpose}
+    partials = partials.changed(**change)
     if options.ignore_phases:
         partials = partials._replace(phase=None)
-    length = max(1, round(end * options.sample_rate)) if seconds else None
     waveform = AdditiveSynthesizer(sample_rate=options.sample_rate)(partials, length)
+    if noise:
+        noise = noise.changed(**change)
+        waveform += render_noise(noise, options.sample_rate, length, seed=options.seed)
     peak = max(waveform.max().item(), -waveform.min().item())
     require(peak < 1e30, f"{options.file} is damaged: its amplitudes are beyond all measure")
     if peak > _CLIPPED_PEAK:

@@ -17,6 +17,9 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("file", type=Path, help="a sound file")
     shared.add_output(parser, "a .sdif or .csv file")
     shared.add_plot(parser, "the tracks over the spectrogram")
+    parser.add_argument(
+        "--noise", action="store_true", help="keep what is no sinusoid as noise, in the .sdif file"
+    )
     parser.add_argument("--residual", type=Path, help="write what the partials leave, as sound")
     parser.add_argument("--window", type=float, help="in seconds (default: chosen from the sound)")
     parser.add_argument("--hop", type=float, help="in seconds (default: 0.0058)")
@@ -30,6 +33,8 @@ def run(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
     if options.output.suffix.lower() not in (".sdif", ".sdf", ".csv"):
         raise InputError(f"-o {options.output} must be a .sdif or .csv file")
+    if options.noise and options.output.suffix.lower() == ".csv":
+        raise InputError(f"--noise needs a .sdif file: {options.output} can hold only partials")
     shared.check_range("--window", options.window, 0.002, 2, "seconds")
     shared.check_range("--hop", options.hop, 0.0005, 1, "seconds")
     shared.check_range("--max-partials", options.max_partials, 1, 2000)
@@ -42,12 +47,12 @@ def run(arguments: list[str]) -> None:
 
 
 def _track(options: argparse.Namespace) -> None:
-    from timbre_torch import audio, models
+    from timbre_torch import audio, features, models
     from timbre_torch.data import write_sdif
     from timbre_torch.features.peaks import HOP_SECONDS
     from timbre_torch.formats.partials_table import write_csv
     from timbre_torch.models.storage import load_as
-    from timbre_torch.models.synthesis.additive import snr_db
+    from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS, snr_db
     from timbre_torch.progress import warn
 
     tracker = models.GreedyTracker() if options.greedy else models.PartialTracker()
@@ -60,15 +65,17 @@ def _track(options: argparse.Namespace) -> None:
         rate,
         tracker=tracker,
         refinements=options.refinements,
+        leave_noise=options.noise,
         window_seconds=options.window,
         hop_seconds=options.hop or HOP_SECONDS,
         max_peaks=options.max_partials,
     )
+    residual = models.AdditiveSynthesizer(sample_rate=rate).residual(partials, waveform)
+    noise = features.noise_envelope(residual, rate) if options.noise else None
     if options.output.suffix.lower() == ".csv":
         write_csv(options.output, partials)
     else:
-        write_sdif(options.output, partials, seconds=len(waveform) / rate)
-    residual = models.AdditiveSynthesizer(sample_rate=rate).residual(partials, waveform)
+        write_sdif(options.output, partials, seconds=len(waveform) / rate, noise=noise)
     if options.residual:
         audio.write(options.residual, residual, rate)
     if options.plot:
@@ -76,8 +83,12 @@ def _track(options: argparse.Namespace) -> None:
 
         panel = Panel(options.file.name, partials, waveform, rate)
         write_atomically(options.plot, tracks_picture([panel]).png)
-    if not partials.num_tracks:
+    if not partials.num_tracks and not (options.noise and residual.any()):
         warn(f"{options.file} has no partials: it is silent, very short or only noise")
+    if options.noise and (options.hop or HOP_SECONDS) > MAX_FADE_SECONDS:
+        warn(f"with --hop over {MAX_FADE_SECONDS} the partials fit badly, and their error is noise")
     snr = snr_db(waveform, residual)
     fit = f", resynthesis SNR {snr:.1f} dB" if math.isfinite(snr) else ""
+    if options.noise:
+        fit = f" and noise at {0 - snr:.1f} dB" if math.isfinite(snr) else " and no noise"
     print(f"{options.output}: {partials.num_tracks} partials{fit}")
