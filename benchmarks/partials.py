@@ -84,6 +84,7 @@ def generated_scenes() -> None:
     for name, tracker in {
         "default": PartialTracker(),
         "join_crossings=False": PartialTracker(join_crossings=False),
+        "mend=False": PartialTracker(mend=False),
         "normalise=True": PartialTracker(normalise=True),
         "greedy": GreedyTracker(),
     }.items():

@@ -6,5 +6,6 @@ model:
   num_frames: 7
   normalise: true
   join_crossings: false
+  mend: false
   refinements: 0
   paper_cases: true

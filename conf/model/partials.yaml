@@ -18,6 +18,7 @@ gate: 1.5
 beam: 8
 normalise: false
 join_crossings: true
+mend: true  # close gaps and undo jumps, guided by tracks that move in proportion
 refinements: 2
 
 num_scenes: 40

@@ -29,6 +29,7 @@ _INCIDENTAL = ("output_dir", "overwrite", "logger", "callbacks", "optimized_metr
 _ADDED_OPTIONS: dict[str, dict[str, Any]] = {
     "sourcefilter": {"optimizer": "preconditioned", "batch_size": 1},
     "segmental": {"pitch_tracker": "yin"},
+    "partials": {"mend": False},
 }
 # By model: options whose default was a number, and is now null.
 _OPENED_OPTIONS = {"sourcefilter": {"filter_octaves": 1 / 12, "smoothness": 0.3}}

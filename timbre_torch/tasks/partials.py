@@ -80,6 +80,13 @@ class PartialsTask(Task):
     def setup(self, stage: str) -> None:
         self.trainer.precision_plugin.convert_module(self.model)  # before a checkpoint is loaded
 
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_load_checkpoint(checkpoint)
+        stored = checkpoint.get("settings", self.model.settings)
+        for name, value in self.model.former_settings.items():
+            if name not in stored:  # it predates the option
+                self.model.settings[name] = self.hparams[name] = value
+
     def train_dataloader(self) -> Batches:
         chains = self._chains(self.seed << 20, self.num_scenes)
         own = slice(processes.rank(), None, processes.count())

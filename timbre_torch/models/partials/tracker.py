@@ -1,6 +1,7 @@
 """Linking spectral peaks into partials."""
 
 import math
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from timbre_torch.inference.logspace import widest
 from timbre_torch.kernels.cpu.partials.rules import Rules
 from timbre_torch.models.partials import viterbi
 from timbre_torch.models.partials.criterion import Criterion
+from timbre_torch.models.partials.mending import Tracks, mended
 from timbre_torch.models.storage import settings_of
 from timbre_torch.models.synthesis.partials import Partials
 
@@ -21,6 +23,7 @@ __all__ = ["GreedyTracker", "PartialTracker"]
 _JOB_FRAMES = 128
 _NO_LIMIT = 1 << 40
 _MAX_CROSSING_SECONDS = 1.5
+_HARD_LIMITS = ("max_tracks", "max_crossings", "max_slope_hz")
 _USUAL_WINDOW_SECONDS = 0.046
 _SWEEP_BINS = 12  # a partial that passes more within one window leaves no clear peak
 
@@ -69,16 +72,14 @@ class GreedyTracker(nn.Module):
         )
         if hz.ndim == 3:
             return [self(_row(peaks, row)) for row in range(len(hz))]
-        from timbre_torch.kernels.cpu.partials.links import chains
-
         grid = _ordered(hz, amplitude, phase)
         links = np.full(hz.shape, -1, np.int16)
         if len(hz) >= self.num_frames:
             links = self._link(grid, peaks)
-        points, lengths = map(torch.from_numpy, chains(links, self.num_frames))
-        chosen = (torch.from_numpy(part).flatten()[points].to(hz) for part in grid)
-        track = torch.repeat_interleave(lengths).to(hz.device)
-        time = (points // hz.shape[1]).to(hz.device, widest(hz.device)).mul_(hop_seconds)
+        lengths, frames, values = self._tracks(grid, links, peaks)
+        chosen = (torch.from_numpy(part).to(hz) for part in values)
+        track = torch.repeat_interleave(torch.from_numpy(lengths)).to(hz.device)
+        time = torch.from_numpy(frames).to(hz.device, widest(hz.device)).mul_(hop_seconds)
         partials = Partials(track, time, *chosen)
         return partials._replace(phase=None) if phase is None else partials
 
@@ -86,6 +87,12 @@ class GreedyTracker(nn.Module):
         from timbre_torch.kernels.cpu.partials.links import nearest_links
 
         return nearest_links(grid[0], *self._steps(peaks))
+
+    def _tracks(self, grid: list[np.ndarray], links: np.ndarray, peaks: Peaks) -> Tracks:
+        from timbre_torch.kernels.cpu.partials.links import chains
+
+        points, lengths = chains(links, self.num_frames)
+        return Tracks(lengths, points // links.shape[1], [part.ravel()[points] for part in grid])
 
     def _steps(self, peaks: Peaks) -> tuple[float, float]:
         """The most that a partial moves in a hop: in Hz, and as a share of its frequency."""
@@ -112,12 +119,18 @@ class PartialTracker(GreedyTracker):
         normalise: Whether transitions are normalised, as in the paper. That forgives a bend
             wherever a track has no straighter way to go.
         join_crossings: Whether to carry partials through frames in which their peaks merge.
+        mend: Whether to grow the tracks again, guided by stronger ones that move in proportion.
+            That closes gaps of up to 58 ms and undoes jumps between sources. It needs the peaks'
+            `window_seconds`. It is left out under `max_tracks`, `max_crossings` or `max_slope_hz`,
+            which it could break.
 
     >>> hz = torch.tensor([[400.0, 442], [410, 432], [420, 422], [412, 430], [402, 440]])
     >>> PartialTracker()(Peaks(hz, torch.ones(5, 2))).frequency_hz.view(2, 5)
     tensor([[400., 410., 420., 430., 440.],
             [442., 432., 422., 412., 402.]])
     """
+
+    former_settings = MappingProxyType({"mend": False})
 
     def __init__(
         self,
@@ -136,6 +149,7 @@ class PartialTracker(GreedyTracker):
         beam: int | None = 8,
         normalise: bool = False,
         join_crossings: bool = True,
+        mend: bool = True,
     ) -> None:
         settings = settings_of(locals())
         super().__init__(
@@ -223,6 +237,12 @@ class PartialTracker(GreedyTracker):
             whole = crossings.Grid._make([*grid, links, reverse(links)])
             crossings.join_crossings(whole, near, round(_MAX_CROSSING_SECONDS / hop), hop)
         return links
+
+    def _tracks(self, grid: list[np.ndarray], links: np.ndarray, peaks: Peaks) -> Tracks:
+        limited = any(self.settings[name] is not None for name in _HARD_LIMITS)
+        if not self.settings["mend"] or limited or peaks.window_seconds is None:
+            return super()._tracks(grid, links, peaks)
+        return mended(grid, links, peaks, self.num_frames)
 
 
 def _row(peaks: Peaks, row: int) -> Peaks:
