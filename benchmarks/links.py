@@ -1,7 +1,11 @@
-"""The figures of docs/links.md: python -m benchmarks.links [development] [test]."""
+"""The figures of docs/links.md: python -m benchmarks.links [development] [test] [--tune].
 
+`--tune` searches again for the baseline's best settings, which takes some minutes more.
+"""
+
+import argparse
+import functools
 import itertools
-import sys
 import time
 
 import numpy as np
@@ -13,8 +17,12 @@ from benchmarks.note_pairs import RATE, SPLITS, Pair, pairs
 from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.models import GreedyTracker, Partials, PartialTracker
 
-_WINDOWS_SECONDS = (None, 0.046)  # None is the one that `spectral_peaks` chooses
-_GREEDY_SLOPES_HZ, _GREEDY_RELATIVE_SLOPES = (1500.0, 6000.0, 24000.0), (0.5, 2.0, 4.0)
+# By window, where None is the choice of `spectral_peaks`: what `best_greedy` finds.
+_BASELINES = {
+    None: GreedyTracker(max_slope_hz=1500.0, max_relative_slope=4.0),
+    0.046: GreedyTracker(max_slope_hz=6000.0, max_relative_slope=4.0),
+}
+_GREEDY_SLOPES_HZ, _GREEDY_RELATIVE_SLOPES = (1500.0, 6000.0, 24000.0), (0.5, 2.0, 4.0, 8.0)
 _HEADER = (
     "| | tracks a partial | breaks | jumps | slips | lost | faults | of greedy's (worst pair) "
     "| covered | made up | seconds |"
@@ -96,18 +104,23 @@ def _ratio(faults: list[Faults], baseline: list[Faults]) -> str:
     return f"{ours.sum() / theirs.sum():.2f} ({(ours / theirs.clamp_min(1)).max():.2f})"
 
 
-def main(splits: list[str]) -> None:
-    """Tune the baseline on the development pairs, and score `splits`, under each window."""
-    if not set(splits) <= set(SPLITS):
-        sys.exit(f"The splits are {' and '.join(SPLITS)}.")
-    mixtures = {split: pairs(corpora(), split) for split in {"development", *splits}}
-    for window in _WINDOWS_SECONDS:
-        greedy = best_greedy(cases(mixtures["development"], window))
-        limits = f"{greedy.max_slope_hz} Hz and {greedy.max_relative_slope} in a second"
-        for split in splits:
-            print(f"\n{split}, window_seconds={window}, greedy up to {limits}")
-            compare(cases(mixtures[split], window), greedy)
+def main() -> None:
+    """Score the splits under each window."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("splits", nargs="*", default=SPLITS)
+    parser.add_argument("--tune", action="store_true")
+    options = parser.parse_args()
+    if not set(options.splits) <= set(SPLITS):
+        parser.error(f"the splits are {' and '.join(SPLITS)}")
+    mixtures = functools.cache(functools.partial(pairs, corpora()))
+    for window, greedy in _BASELINES.items():
+        if options.tune:
+            greedy = best_greedy(cases(mixtures("development"), window))
+        limits = f"{greedy.max_slope_hz=}, {greedy.max_relative_slope=}"
+        for split in options.splits:
+            print(f"\n{split}, window_seconds={window}, {limits}")
+            compare(cases(mixtures(split), window), greedy)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(SPLITS))
+    main()

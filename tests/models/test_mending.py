@@ -6,7 +6,8 @@ import torch
 
 import timbre_torch
 from benchmarks import link_faults, note_pairs
-from timbre_torch.features import Peaks
+from tests.signals import coloured_noise
+from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.features.peaks import HOP_SECONDS
 from timbre_torch.models import GreedyTracker, Partials, PartialTracker
 from timbre_torch.tasks import PartialsTask
@@ -92,6 +93,13 @@ def test_tracks_in_noise_share_no_peak_and_skip_no_frame(frames, hop_seconds):
     is_peak = (amplitude[frame] == found.amplitude[:, None]).any(1)
     assert len(found.amplitude[is_peak].unique()) == is_peak.sum()
     assert (found.track[is_peak].bincount() >= 5).all()
+
+
+def test_the_tracks_in_noise_are_not_joined():
+    noise = coloured_noise(lambda hz: 1e-3 / (1 + hz / 500) ** 2, rate=16000, seconds=1)
+    peaks = spectral_peaks(noise, 16000, window_seconds=0.064)
+    plain, mended = (PartialTracker(mend=mend)(peaks).num_tracks for mend in (False, True))
+    assert plain > 100 and mended == pytest.approx(plain, rel=0.05)
 
 
 def test_models_and_checkpoints_from_before_the_option_do_not_mend():

@@ -10,6 +10,9 @@ __all__: list[str] = []
 
 # Shorter or fainter tracks are mostly noise. They may be joined to others, but start none.
 _SEED_TRACK_SECONDS, _SEED_RANGE_DB = 0.046, 50.0
+# Noise has a peak near every prediction. A track that is not so far above the peaks within so many
+# bins goes back to its pieces, or it would pass for a long partial.
+_MIN_CONTRAST_DB, _CONTRAST_BINS = 8.5, 7.0
 
 
 class Tracks(NamedTuple):
@@ -29,9 +32,10 @@ def mended(grid: list[np.ndarray], links: np.ndarray, peaks: Peaks, shortest: in
     `grid` is the frequencies, amplitudes and phases (time, width) of `peaks`, and a track needs
     `shortest` of them.
     """
+    from timbre_torch.kernels.cpu.partials.contrast import contrasts_db
     from timbre_torch.kernels.cpu.partials.guides import no_guides
     from timbre_torch.kernels.cpu.partials.links import reverse
-    from timbre_torch.kernels.cpu.partials.mending import FREE, Field, regrow
+    from timbre_torch.kernels.cpu.partials.mending import FREE, Field, number_the_rest, regrow
 
     assert peaks.window_seconds is not None
     hop, bin_hz, frames = float(peaks.hop_seconds), 1 / float(peaks.window_seconds), len(links)
@@ -49,6 +53,10 @@ def mended(grid: list[np.ndarray], links: np.ndarray, peaks: Peaks, shortest: in
         bin_hz=bin_hz,
     )
     last_track = regrow(field, no_guides(frames, len(seeds), hop, bin_hz), seeds, shortest)
+    contrast_db = contrasts_db(*grid[:2], field.owners, last_track + 1, _CONTRAST_BINS * bin_hz)
+    is_noise = contrast_db < _MIN_CONTRAST_DB
+    field.owners[is_noise[field.owners]] = FREE
+    last_track = number_the_rest(field, last_track)
     return _without_gaps(grid, field.owners, last_track + 1, shortest, hop)
 
 

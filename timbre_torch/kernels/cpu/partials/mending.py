@@ -234,11 +234,11 @@ def regrow(field: Field, guides: Guides, seeds: Array, shortest: int) -> int:
             for there in range(first, last + 1):
                 if field.places[there] >= 0:
                     enlist(guides, there, track, field.hz[there, field.places[there]])
-    return _number_the_rest(field, track)
+    return track
 
 
-@helper
-def _number_the_rest(field: Field, track: int) -> int:
+@lean_kernel
+def number_the_rest(field: Field, track: int) -> int:
     """Make each piece that is left a track, after the number `track`. Returns the last number."""
     for birth in range(len(field.hz)):
         for first in range(field.hz.shape[1]):
