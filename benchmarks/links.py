@@ -1,10 +1,6 @@
-"""The figures of docs/links.md: python -m benchmarks.links [development] [test] [--tune].
-
-`--tune` searches again for the baseline's best settings, which takes some minutes more.
-"""
+"""The figures of docs/links.md: python -m benchmarks.links."""
 
 import argparse
-import functools
 import itertools
 import time
 
@@ -105,21 +101,21 @@ def _ratio(faults: list[Faults], baseline: list[Faults]) -> str:
 
 
 def main() -> None:
-    """Score the splits under each window."""
+    """Score the splits that the command line names."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("splits", nargs="*", default=SPLITS)
-    parser.add_argument("--tune", action="store_true")
+    parser.add_argument("splits", nargs="*", default=SPLITS, help=", ".join(SPLITS))
+    parser.add_argument("--window", type=float, choices=[0.046], help="in seconds, for all pairs")
+    parser.add_argument("--tune", action="store_true", help="search for the baseline's settings")
     options = parser.parse_args()
     if not set(options.splits) <= set(SPLITS):
-        parser.error(f"the splits are {' and '.join(SPLITS)}")
-    mixtures = functools.cache(functools.partial(pairs, corpora()))
-    for window, greedy in _BASELINES.items():
-        if options.tune:
-            greedy = best_greedy(cases(mixtures("development"), window))
-        limits = f"{greedy.max_slope_hz=}, {greedy.max_relative_slope=}"
-        for split in options.splits:
-            print(f"\n{split}, window_seconds={window}, {limits}")
-            compare(cases(mixtures(split), window), greedy)
+        parser.error(f"the splits are {', '.join(SPLITS)}")
+    greedy = _BASELINES[options.window]
+    if options.tune:
+        greedy = best_greedy(cases(pairs(corpora(), "development"), options.window))
+    print(f"{greedy.max_slope_hz=}, {greedy.max_relative_slope=}")
+    for split in options.splits:
+        print(f"\n{split}")
+        compare(cases(pairs(corpora(), split), options.window), greedy)
 
 
 if __name__ == "__main__":

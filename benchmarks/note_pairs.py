@@ -15,7 +15,7 @@ from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.models import track_pitch
 
 RATE, HOP = 44100, 256
-SPLITS = ("development", "test")
+SPLITS = ("development", "test", "test-strings")
 _SOURCES = (
     "gestures/glissando/*.mp3",
     "ornaments/vibrato/*.mp3",
@@ -23,6 +23,8 @@ _SOURCES = (
     "philharmonia/flute/*_15_*.mp3",
     "philharmonia/cello/*_15_*.mp3",
 )
+# The split leaves "test" with no vibrato of a violin or viola, so these are scored too.
+_STRINGS = ("philharmonia/violin/*_1*.mp3", "philharmonia/viola/*_1*.mp3")
 _PITCH_HOP = 441  # of `track_pitch`
 _SHORTEST, _LONGEST = 70, 150  # of an excerpt, in pitch frames
 _LOWEST_HZ, _HIGHEST_HZ = 125.0, 10000.0  # of a pitch, and of a harmonic
@@ -58,8 +60,9 @@ class Pair(NamedTuple):
 
 def pairs(corpora: Path, split: str) -> list[Pair]:
     """The mixtures of a split. Each note is mixed with a few others of other pitches."""
-    paths = sorted(path for pattern in _SOURCES for path in corpora.glob(pattern))
-    found = (_read(path) for path in paths if _split_of(path) == split)
+    sources, side = (_STRINGS, "test") if split == "test-strings" else (_SOURCES, split)
+    paths = sorted(path for pattern in sources for path in corpora.glob(pattern))
+    found = (_read(path) for path in paths if _split_of(path) == side)
     notes = [note for note in found if note is not None]
     random.Random(0).shuffle(notes)
     mixtures = []
