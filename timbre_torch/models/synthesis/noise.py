@@ -1,15 +1,20 @@
 """Synthesis of noise from its spectral envelope."""
 
+import functools
+
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
+from timbre_torch.audio.precision import without_autocast
 from timbre_torch.errors import require
 from timbre_torch.features.frames import hop_samples, length_mask
 from timbre_torch.inference.hmm.chain import batch_lengths
 from timbre_torch.models.synthesis import draws
+from timbre_torch.models.synthesis.grains import cross_faded
 
 __all__ = ["FilteredNoiseSynthesizer"]
+
+_TABLE_STARTS = 1 << 17
 
 
 class FilteredNoiseSynthesizer(nn.Module):
@@ -69,29 +74,38 @@ class FilteredNoiseSynthesizer(nn.Module):
         valid = length_mask(batch_lengths(lengths, batch, frames, device), frames)
         density = density.where(valid[..., None], 0)
         density = density.to(torch.promote_types(density.dtype, torch.float32))
-        # This gives a grain the density's variance, for an inverse FFT that does not divide.
         bin_hz = self.sample_rate / (2 * self.hop)
-        magnitude = self._at_bins(band_hz.to(density), density, bin_hz) * (bin_hz / 2) ** 0.5
+        magnitude = self._at_bins(band_hz.to(density), density, bin_hz)
 
-        seeds = draws.row_seeds(seed, batch, device)[:, None, None]
-        frame = first_frame + torch.arange(frames, device=device)[:, None]
-        turns = draws.uniform(seeds, frame, torch.arange(self.hop + 1, device=device))
-        phase = 2 * torch.pi * turns.to(magnitude)
-        spectra = torch.complex(magnitude * phase.cos(), magnitude * phase.sin())
-        grains = torch.fft.irfft(spectra, 2 * self.hop, norm="forward") * self._window(magnitude)
-        rising, falling = grains.chunk(2, dim=2)
-        return (falling + F.pad(rising[:, 1:], (0, 0, 0, 1))).flatten(1)
+        seeds = draws.row_seeds(seed, batch, device)[:, None]
+        frame = first_frame + torch.arange(frames, device=device)
+        # A grain's phases are a stretch of one long table, which spares drawing each.
+        start = (draws.uniform(seeds, frame) * _TABLE_STARTS).long()
+        phasors = _phasors(self.hop + 1, density.dtype, device)[start]
+        grains = torch.fft.irfft(magnitude * phasors, 2 * self.hop, norm="forward")
+        before, after = grains.chunk(2, dim=2)
+        return cross_faded(before, after, self._window(magnitude))
 
     def _at_bins(self, band_hz: Tensor, density: Tensor, bin_hz: float) -> Tensor:
-        """The density (batch, time, bins) at each bin of a grain's FFT."""
+        """Magnitudes (batch, time, bins) that give a grain the density's variance."""
         hz = torch.arange(self.hop + 1, device=density.device).to(density) * bin_hz
         below = torch.bucketize(hz, band_hz[1:-1].contiguous())
         share = (hz - band_hz[below]) / (band_hz[below + 1] - band_hz[below])
         inside = (share >= 0) & (share <= 1) & (hz > 0)
-        lower, upper = (density.index_select(2, band) for band in (below, below + 1))
-        return torch.lerp(lower, upper, share.clamp(0, 1)) * inside
+        bands = torch.arange(len(band_hz), device=density.device)[:, None]
+        weights = ((bands == below) * (1 - share) + (bands == below + 1) * share) * inside
+        with without_autocast(density):
+            return density @ (weights * (bin_hz / 2) ** 0.5)
 
     def _window(self, like: Tensor) -> Tensor:
         """The Vorbis window, whose overlapping halves keep the power of independent grains."""
         time = (torch.arange(2 * self.hop, device=like.device).to(like) + 0.5) / (2 * self.hop)
         return (torch.pi / 2 * (torch.pi * time).sin().square()).sin()
+
+
+@functools.lru_cache(maxsize=4)
+def _phasors(bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """A view (starts, bins) of overlapping stretches of random numbers on the unit circle."""
+    with torch.inference_mode(False):
+        phase = 2 * torch.pi * draws.uniform(torch.arange(_TABLE_STARTS + bins, device=device))
+        return torch.complex(phase.to(dtype).cos(), phase.to(dtype).sin()).unfold(0, bins, 1)

@@ -1,0 +1,78 @@
+"""Hundreds of sinusoids at the cost of a few: each frame's are summed in its spectrum.
+
+This is Rodet and Depalle's inverse-FFT synthesis. A sinusoid is spread over six bins by a B-spline,
+whose transform, a power of the sinc function, is then divided out. Its errors lie 80 dB down.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from timbre_torch.audio.precision import without_autocast
+from timbre_torch.features.frames import fast_size
+from timbre_torch.models.synthesis.grains import cross_faded
+
+__all__: list[str] = []
+
+_ORDER = 6
+
+
+def _piece_coefficient(power: int, tap: int) -> float:
+    """Of the polynomial in a frequency's fraction of a bin that gives one tap's weight."""
+    piece, degree = _ORDER - 1 - tap, _ORDER - 1
+    terms = (
+        (-1) ** knot * math.comb(_ORDER, knot) * (piece - knot) ** (degree - power)
+        for knot in range(piece + 1)
+    )
+    return sum(terms) * math.comb(degree, power) / math.factorial(degree)
+
+
+_PIECES = [[_piece_coefficient(power, tap) for tap in range(_ORDER)] for power in range(_ORDER)]
+
+
+def sinusoids(frequency: Tensor, amplitude: Tensor, phase: Tensor, hop: int) -> Tensor:
+    """Cross-fade frames of steady sinusoids. Frame t is centred on sample t * hop.
+
+    Args:
+        frequency: (batch, time, sinusoids), in cycles a sample. From 0.5 up they are silent.
+        amplitude: The same shape, linear.
+        phase: The same shape: of a cosine at the frame's centre, in cycles.
+        hop: In samples.
+
+    Returns:
+        (batch, time * hop). The last frame fades out.
+    """
+    size = fast_size(4 * hop)
+    amplitude, bins = amplitude * (frequency < 0.5), frequency.clamp(0, 0.5) * size
+    below = bins.detach().floor()
+    with without_autocast(bins):
+        weights = _powers(bins - below) @ bins.new_tensor(_PIECES)
+    taps = below.long()[..., None] + torch.arange(_ORDER, device=bins.device)
+    angle = 2 * torch.pi * phase
+    # Real and imaginary parts alternate, as in a complex tensor.
+    spectra = bins.new_zeros(*bins.shape[:2], size // 2 + _ORDER, 2)
+    for part, turn in enumerate((angle.cos(), angle.sin())):
+        values = weights * (amplitude * turn)[..., None]
+        spectra[..., part].scatter_add_(2, taps.flatten(2), values.flatten(2))
+    frames = torch.fft.irfft(_folded(torch.view_as_complex(spectra)), size, norm="forward")
+
+    time = torch.arange(-hop, hop, device=bins.device, dtype=bins.dtype)
+    fade = (1 - time.abs() / hop) / (2 * (time / size).sinc() ** _ORDER)
+    return cross_faded(frames[..., -hop:], frames[..., :hop], fade)
+
+
+def _powers(x: Tensor) -> Tensor:
+    powers = [torch.ones_like(x)]
+    for _ in range(_ORDER - 1):
+        powers.append(powers[-1] * x)
+    return torch.stack(powers, -1)
+
+
+def _folded(spectra: Tensor) -> Tensor:
+    """Mirror, in place, the taps under 0 Hz and over the Nyquist frequency into the bins inside."""
+    under, over = _ORDER // 2 - 1, _ORDER // 2
+    inside = spectra[..., under:-over]
+    inside[..., : under + 1] += spectra[..., : under + 1].flip(-1).conj()
+    inside[..., -over - 1 :] += spectra[..., -over - 1 :].flip(-1).conj()
+    return inside
