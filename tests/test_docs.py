@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 import timbre_torch
+from tests.tunes import off, on, write_tune
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,6 +45,7 @@ def test_the_commands_in_the_docs_run(notes, cli, tmp_path, monkeypatch):
         (tmp_path / name).symlink_to(notes)
     for name in ("note.wav", "swell.wav", "A#4.wav", "solo.m4a"):
         (tmp_path / name).symlink_to(notes / "bright" / "C4.wav")
+    write_tune(tmp_path / "tune.mid", [on(60), off(60, 300)])
     (tmp_path / "runs").mkdir()
     (tmp_path / "runs/hmm").symlink_to(ROOT / "tests/stored/1/hmm")
     text = "".join(page.read_text() for page in PAGES)
@@ -56,5 +58,5 @@ def test_the_commands_in_the_docs_run(notes, cli, tmp_path, monkeypatch):
         command, *arguments = shlex.split(
             line.replace("--instrument violin", "--instrument bright")
         )
-        again = ["--overwrite"] * (command in ("play", "notes"))
+        again = ["--overwrite"] * (command in ("play", "notes", "track"))
         assert cli(command.removesuffix(".py"), *arguments, *again).out

@@ -7,15 +7,28 @@ from timbre_torch.errors import InputError
 
 if TYPE_CHECKING:
     from timbre_torch import audio, data, features, inference, models, tasks
+    from timbre_torch.models.shipped import pretrained
     from timbre_torch.models.storage import load
 
-__all__ = ["InputError", "audio", "data", "features", "inference", "load", "models", "tasks"]
+__all__ = [
+    "InputError",
+    "audio",
+    "data",
+    "features",
+    "inference",
+    "load",
+    "models",
+    "pretrained",
+    "tasks",
+]
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `timbre-torch --help` does not wait for torch.
     if name == "load":
         return importlib.import_module("timbre_torch.models.storage").load
+    if name == "pretrained":
+        return importlib.import_module("timbre_torch.models.shipped").pretrained
     if name in __all__:
         return importlib.import_module(f"timbre_torch.{name}")
     raise AttributeError(f"module 'timbre_torch' has no attribute '{name}'")

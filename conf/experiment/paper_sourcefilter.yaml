@@ -5,6 +5,7 @@ defaults:
 model:
   optimizer: sgd
   dynamics: false
+  playable: false
   min_level_db: -90
   filter_octaves: 0.08333333333333333
   smoothness: 0.3

@@ -11,6 +11,7 @@ level_order: 3
 filter_octaves: null  # a semitone; for notes cut from recordings, the validation notes may choose less
 filter_order: 4
 dynamics: true
+playable: true  # also learn the full band, noise, timing and vibrato
 
 mode: online  # or offline, solve
 optimizer: preconditioned  # or sgd, the paper's plain step

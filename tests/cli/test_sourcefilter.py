@@ -28,11 +28,12 @@ def test_the_demo_notes_train_with_no_options(cli, tmp_path, monkeypatch, recwar
     (folder,) = tmp_path.glob("runs/sourcefilter/*")
     result = metrics(folder)
     assert result["test/rms_db"] < 0.7 * result["test/baseline_rms_db"]
+    assert result["play/distance_db"] < 0.9 * result["sampler/distance_db"]
     assert result["train/worst_excess"] < 0.01
     assert "clarinet" in output.out and "warning" not in output.err and not recwarn.list
     page = (folder / "report.html").read_text()
-    assert page.count("<img") == 13 and page.count("<audio") == 26
-    assert page.count("src=") == page.count('src="data:') == 39
+    assert page.count("<img") == 2 * 13 and page.count("<audio") == 3 * 13
+    assert page.count("src=") == page.count('src="data:') == 5 * 13
 
 
 @pytest.mark.parametrize(
@@ -69,9 +70,8 @@ def test_a_moved_run_evaluates_to_the_same_scores(cli, run, tmp_path):
     shutil.copytree(run, tmp_path / "moved")
     cli("evaluate", f"run={tmp_path / 'moved'}")
     (folder,) = tmp_path.glob("moved/evaluations/*")
-    assert {k: v for k, v in metrics(run).items() if k.startswith(("test/", "data/"))} == metrics(
-        folder
-    )
+    repeated = "test/", "data/", "play/"
+    assert {k: v for k, v in metrics(run).items() if k.startswith(repeated)} == metrics(folder)
 
 
 def test_evaluation_counts_unknown_instruments_and_wrong_names(cli, notes, run, tmp_path):
@@ -115,7 +115,8 @@ def test_the_papers_experiment(cli, notes, tmp_path):
     cli("train", "experiment=paper_sourcefilter", f"data.root={notes}", *options)
     errors = [value for key, value in metrics(tmp_path).items() if key.startswith("grid/")]
     assert len(set(errors)) == 15 and max(errors) < 2
-    assert not timbre_torch.load(tmp_path).dynamic_db.any()
+    model = timbre_torch.load(tmp_path)
+    assert not model.dynamic_db.any() and model.playable is None
 
 
 @pytest.mark.parametrize(("note", "f0_hz"), [("D#4", 311.1), ("A1", 55.0), ("84", 1046.5)])

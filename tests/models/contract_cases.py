@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 
+import timbre_torch
 from tests.signals import tone
 from timbre_torch import audio, features, inference
 from timbre_torch import models as m
@@ -315,6 +316,35 @@ def fitted(module, lengths, waveform):
     return module.source_db.detach(), module.filter_db.detach()
 
 
+def made_playable(module, lengths, waveform):
+    m.fit_instrument(module, "a", waveform, RATE, lengths)
+    return module.playable.peak_db, module.playable.spectrum.noise.coefficients["region"].detach()
+
+
+def shipped():
+    return timbre_torch.pretrained("instruments")
+
+
+def melody(draw, time):
+    curves = {"f0_hz": 1500 + 10 * draw(time), "level_db": -20 - draw(time).abs()}
+    return curves | {"dynamic": draw().sigmoid(), "gain_db": draw(time)}
+
+
+def rendered(module, lengths, f0_hz, level_db, **options):
+    seed = torch.full_like(lengths, 3)
+    return module.render("flute", f0_hz, level_db, lengths, sample_rate=8000, seed=seed, **options)
+
+
+def keys(draw, time):
+    return {"_": draw(time), "f0_hz": 400 + 10 * draw(), "dynamic": draw().sigmoid()}
+
+
+def shaped(module, lengths, _, f0_hz, dynamic):
+    seed = torch.full_like(lengths, 3)
+    curves = module.note_curves("flute", f0_hz, lengths / 100, dynamic=dynamic, seed=seed)
+    return curves.f0_hz, curves.level_db
+
+
 def ism(last=3):
     return m.InterpolatingStateModel(torch.eye(2), torch.tensor([0, last]), torch.tensor([0, 1]))
 
@@ -345,6 +375,9 @@ OTHERS = {
     "SourceFilterModel.log_likelihood": judged("log_likelihood"),
     "SourceFilterModel.loss": judged("loss"),
     "fit_source_filter": Case(sound, fitted, source_filter),
+    "fit_instrument": Case(sound, made_playable, source_filter),
+    "SourceFilterModel.note_curves": Case(keys, shaped, shipped),
+    "SourceFilterModel.render": Case(melody, rendered, shipped),
     "bspline_basis": Case(
         frames(x=[]), lambda _, n, x: m.bspline_basis(filled(x), torch.linspace(-2, 2, 4), 3)
     ),

@@ -45,8 +45,9 @@ def read_table():
 TABLE = read_table()
 MODULES = [name for name in CASES if CASES[name].build() is not None]
 every_row = pytest.mark.parametrize("name", TABLE)
+FIRST_OF_EACH_CLASS = {type(CASES[name].build()): name for name in reversed(MODULES)}.values()
 every_module = pytest.mark.parametrize(
-    "name", {type(CASES[name].build()): name for name in reversed(MODULES)}.values()
+    "name", [*FIRST_OF_EACH_CLASS, "SourceFilterModel.note_curves", "SourceFilterModel.render"]
 )
 
 

@@ -95,6 +95,6 @@ def encode(waveform: Tensor, sample_rate: int, format: str) -> bytes:
     buffer = io.BytesIO()
     with soundfile.SoundFile(buffer, "w", sample_rate, 1, subtype, format=container) as file:
         # The Vorbis encoder puts each write on the stack, which a long one overflows.
-        for block in waveform.clamp(-1, 1).split(BLOCK_SAMPLES):
-            file.write(block.numpy())
+        for block in waveform.split(BLOCK_SAMPLES):
+            file.write(block.clamp(-1, 1).numpy())
     return buffer.getvalue()

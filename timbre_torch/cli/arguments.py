@@ -17,7 +17,7 @@ COMMANDS = {
     "train": "train a model on a collection of notes",
     "evaluate": "score a trained run on a collection",
     "notes": "find the notes of a solo recording",
-    "play": "render a note from a source-filter run",
+    "play": "play a note, a MIDI file or a recording's melody on an instrument",
     "classify": "name the instrument of sound files",
     "encode": "code a sound's evolving spectrum in a small file",
     "decode": "turn an encoded sound back into features or sound",

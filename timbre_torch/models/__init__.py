@@ -23,7 +23,9 @@ from timbre_torch.models.segmental.description import Description, Movement, des
 from timbre_torch.models.segmental.gestures import GestureClassifier
 from timbre_torch.models.segmental.model import SegmentalModel
 from timbre_torch.models.sourcefilter.fitting import fit_source_filter
+from timbre_torch.models.sourcefilter.instrument import fit_instrument
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
+from timbre_torch.models.sourcefilter.typical_note import NoteCurves
 from timbre_torch.models.synthesis.additive import AdditiveSynthesizer
 from timbre_torch.models.synthesis.envelope_noise import render_noise
 from timbre_torch.models.synthesis.harmonic import HarmonicSynthesizer
@@ -51,6 +53,7 @@ __all__ = [
     "InterpolatingStateLayer",
     "InterpolatingStateModel",
     "Movement",
+    "NoteCurves",
     "PartialTracker",
     "Partials",
     "Recognition",
@@ -61,6 +64,7 @@ __all__ = [
     "bspline_basis",
     "describe",
     "find_notes",
+    "fit_instrument",
     "fit_source_filter",
     "render_noise",
     "track_partials",

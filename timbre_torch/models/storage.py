@@ -14,7 +14,7 @@ from timbre_torch.models.sizing import SizeGuard
 
 __all__ = ["load"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which added the playable parts of a source-filter model
 MODEL_FILE = "model.safetensors"
 # What building a model from wrong settings, or giving it wrong tensors, can raise.
 _DAMAGE = LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError
@@ -30,7 +30,7 @@ def settings_of(arguments: dict[str, Any]) -> dict[str, Any]:
 def save(model: nn.Module, path: PathLike) -> None:
     """Store a public model whose `settings` are the keyword arguments that build it."""
     header = {"model": type(model).__name__, "settings": json.dumps(model.settings)}
-    write_tensors(path, model.state_dict(), header, version=FORMAT_VERSION)
+    write_tensors(path, model.state_dict(), header, version=getattr(model, "format_version", 1))
 
 
 def rebuilt(model: Model, **changes: object) -> Model:

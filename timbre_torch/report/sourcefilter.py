@@ -1,24 +1,19 @@
 """The report on the source-filter model."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from timbre_torch.data.analysis import AnalysedNote, Notes, read_note
 from timbre_torch.models import SourceFilterModel
-from timbre_torch.models.sourcefilter.model import HOP_SECONDS
-from timbre_torch.models.sourcefilter.objective import Batch
-from timbre_torch.models.sourcefilter.rendering import render
 from timbre_torch.progress import warn
+from timbre_torch.report import playing
 from timbre_torch.report.canvas import canvas, picture
 from timbre_torch.report.instrument import Instrument, instrument_pictures
-from timbre_torch.report.page import Block, Cell, Outcome, Picture, Player, Section, Table
+from timbre_torch.report.page import Cell, Outcome, Picture, Section, Table
 
 __all__: list[str] = []
 
-_LISTENING_SECONDS = 4
 _EXPLANATION = (
     "The error is the RMS difference between the measured and predicted levels of the audible "
     "partials, in frames within 30 dB of a note's peak. Each note counts once. The baseline "
@@ -28,11 +23,10 @@ _EXPLANATION = (
 
 
 class Result(NamedTuple):
-    """The test of one instrument: its metrics, its variance (phases, levels) and a note of it."""
+    """The test of one instrument: its metrics and its variance (phases, levels)."""
 
     metrics: dict[str, float]
     variance_db2: Tensor | None = None
-    example: AnalysedNote | None = None
 
 
 class Learning(NamedTuple):
@@ -74,7 +68,7 @@ def outcome(
     model: SourceFilterModel,
     results: Mapping[str | None, Result],
     learning: Learning | None,
-    batches: Callable[[SourceFilterModel, Notes], Iterator[Batch]],
+    heard: Mapping[str, playing.Listening],
 ) -> Outcome:
     """The table of `results`, where None is all instruments, and a section for each."""
     page = Outcome(title="Source-filter model", metrics=learning.metrics() if learning else {})
@@ -85,15 +79,15 @@ def outcome(
             shown.append(Instrument(name, variance, learning.curves(index) if learning else {}))
     rows: list[list[Cell]] = []
     for (name, *_), plot in zip(shown, instrument_pictures(model, shown), strict=True):
-        metrics, _, example = results.get(name, Result({}))
-        players = _players(model, example, next(batches(model, [example]))) if example else []
-        page.sections.append(Section(name, [plot, *players]))
+        metrics = results.get(name, Result({})).metrics
+        page.sections.append(Section(name, [plot, *heard[name].blocks]))
         rows += [_row(name, metrics)] if metrics else []
     if not results:
         return page
     header = ["instrument", "notes", "error (dB)", "baseline (dB)", "ratio", "log-likelihood"]
     table = Table(header, [*rows, _row("all", results[None].metrics)])
-    return Outcome([Section("Results", [_EXPLANATION, table])], [table]) + page
+    errors = Outcome([Section("Results", [_EXPLANATION, table])], [table])
+    return errors + playing.outcome(heard) + page
 
 
 def cross_validation(
@@ -116,21 +110,6 @@ def _row(label: str, metrics: dict[str, float]) -> list[Cell]:
     error, baseline = metrics["rms_db"], metrics["baseline_rms_db"]
     ratio = error / baseline if baseline else None
     return [label, int(metrics["notes"]), error, baseline, ratio, metrics["log_likelihood"]]
-
-
-@torch.no_grad()
-def _players(model: SourceFilterModel, item: AnalysedNote, batch: Batch) -> list[Block]:
-    """A note, beside the model's rendering of its pitch, level and dynamic."""
-    waveform, rate = read_note(item.note)
-    instrument, note, dynamic = batch
-    dynamic = model._fill_dynamic(instrument, note.peak_db, dynamic)
-    frames = round(_LISTENING_SECONDS / HOP_SECONDS)
-    level_db, release = note.level_db[:, :frames], note.release[:, :frames]
-    rendering = render(model, instrument, note.f0_hz, level_db, release, dynamic, rate)
-    return [
-        Player(f"Recording: {item.note.title}", waveform[: _LISTENING_SECONDS * rate], rate),
-        Player("The model, given that note's pitch, level and dynamic", rendering[0], rate),
-    ]
 
 
 def _grid_picture(

@@ -27,7 +27,7 @@ _LOCK = ".timbre_torch.lock"
 _INCIDENTAL = ("output_dir", "overwrite", "logger", "callbacks", "optimized_metric")
 # By model: options that format version 1 began without, and the values that do as it did.
 _ADDED_OPTIONS: dict[str, dict[str, Any]] = {
-    "sourcefilter": {"optimizer": "preconditioned", "batch_size": 1},
+    "sourcefilter": {"optimizer": "preconditioned", "batch_size": 1, "playable": False},
     "segmental": {"pitch_tracker": "yin"},
     "partials": {"mend": False},
 }

@@ -10,7 +10,7 @@ from torch import nn
 __all__: list[str] = []
 
 FOLDER = Path(__file__).parent
-VERSION = 1  # keys cached results: raise it with any change to the weights or to their decoding
+VERSION = 1  # keys cached results: raise it with any change to the notes that are found
 
 Network = TypeVar("Network", bound=nn.Module)
 

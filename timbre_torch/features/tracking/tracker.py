@@ -104,7 +104,7 @@ def track_pitch(waveform: Tensor, sample_rate: int, lengths: Tensor | None = Non
     ]
     midi, voicing, confidence = (torch.cat(column, 1) for column in zip(*parts, strict=True))
     valid = length_mask(counts, midi.shape[1])
-    f0_hz = midi_to_hz(midi).where(valid & _voiced(voicing, counts), torch.nan)
+    f0_hz = midi_to_hz(midi).where(valid & voiced_frames(voicing, counts), torch.nan)
     return batched_like(waveform, TrackedPitch(f0_hz, (confidence * valid).to(midi), counts))
 
 
@@ -178,7 +178,7 @@ def _decode_pitch(posterior: Tensor, voicing: Tensor, lengths: Tensor) -> Tensor
     return best.path.clamp_min(0)
 
 
-def _voiced(voicing: Tensor, lengths: Tensor) -> Tensor:
+def voiced_frames(voicing: Tensor, lengths: Tensor) -> Tensor:
     """The best path (batch, time) between unvoiced and voiced, as booleans."""
     log_transition = _SWITCH_COST * (torch.eye(2, dtype=voicing.dtype, device=voicing.device) - 1)
     log_emissions = F.pad(voicing[..., None], (1, 0))

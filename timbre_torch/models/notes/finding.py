@@ -52,8 +52,12 @@ def transcribe(
     """`find_notes`, always of a batch, with the warnings as results."""
     batch, counts = conformed(waveform, sample_rate, lengths)
     with torch.autocast(batch.device.type, enabled=False):
-        evidence = gather_evidence(batch, counts)
-        return decode(evidence, counts, _shipped_network(batch.device).lattice())
+        return decoded(gather_evidence(batch, counts), counts)
+
+
+def decoded(evidence: Evidence, counts: Tensor) -> list[Transcription]:
+    """The notes of each sound of `counts` frames."""
+    return decode(evidence, counts, _shipped_network(counts.device).lattice())
 
 
 def gather_evidence(batch: Tensor, counts: Tensor) -> Evidence:

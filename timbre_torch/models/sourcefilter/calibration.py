@@ -7,7 +7,8 @@ from torch import Tensor
 
 from timbre_torch.features.envelope import is_impulsive, true_span
 from timbre_torch.features.frames import length_mask
-from timbre_torch.models.sourcefilter.model import HOP_SECONDS, SourceFilterModel
+from timbre_torch.features.full_band import HOP_SECONDS
+from timbre_torch.models.sourcefilter.model import SourceFilterModel
 from timbre_torch.models.sourcefilter.objective import Batch, phase_means
 
 __all__: list[str] = []

@@ -27,7 +27,8 @@ def fit_source_filter(
 ) -> None:
     """Fit a model in place by exact least squares, on its own device.
 
-    Its ranges, variances and typical note are set too.
+    Its ranges, variances and typical note are set too. Any `playable` parts are dropped, since
+    they build on the former fit: `fit_instrument` makes both.
 
     Args:
         model: Each of its instruments needs at least one note.
@@ -52,6 +53,7 @@ def fit_source_filter(
     adopt_ranges(model, statistics)
     solve(model, statistics, smoothness * objective.roughness_matrix(model))
     calibrate(model, batches, [])
+    model.playable = None
 
 
 @torch.no_grad()

@@ -8,16 +8,25 @@ import torch
 from torch import Tensor, nn
 
 from timbre_torch.errors import require, require_choice
-from timbre_torch.features import PartialEnvelopes, harmonics, note_pitch, partial_envelopes
+from timbre_torch.features import (
+    Harmonics,
+    PartialEnvelopes,
+    harmonics,
+    note_pitch,
+    partial_envelopes,
+)
 from timbre_torch.features.envelope import EXCITATIONS
 from timbre_torch.features.frames import length_mask
+from timbre_torch.features.full_band import HOP_SECONDS
+from timbre_torch.features.variation import Variation
 from timbre_torch.models.bspline import dense_basis, local_basis
+from timbre_torch.models.sourcefilter import playing
+from timbre_torch.models.sourcefilter.playable.parts import Playable
 from timbre_torch.models.sourcefilter.smoothness import roughness
 from timbre_torch.models.storage import settings_of
 
 __all__ = ["SourceFilterModel"]
 
-HOP_SECONDS = 0.01
 MEZZO_FORTE = 5 / 8
 _LOWEST_HZ = 20.0  # the filter has enough knots for an instrument that starts here
 
@@ -28,7 +37,9 @@ Instrument = str | int | Tensor
 class SourceFilterModel(nn.Module):
     """The level of each partial as a source, by partial and level, plus a filter, by frequency.
 
-    One module holds any number of instruments, which share no parameter.
+    One module holds any number of instruments, which share no parameter. `note_curves` and
+    `render` play them. After a run or `fit_instrument`, the submodule `playable` adds the full
+    band, noise, timing and vibrato to that sound; until then it is None.
 
     Args:
         instruments: Their names.
@@ -100,6 +111,8 @@ class SourceFilterModel(nn.Module):
         self.register_buffer("dynamic_from_peak", torch.tensor([[MEZZO_FORTE, 0.0]] * count))
         self.register_buffer("mean_db", torch.tensor([[0.0] * num_partials] * count))
         self.register_buffer("contour", torch.tensor([[0.05, 0.0, 0.2]] * count))
+        self.playable: Playable | None = None
+        self.register_load_state_dict_pre_hook(_match_parts)
 
     def forward(
         self,
@@ -194,12 +207,7 @@ class SourceFilterModel(nn.Module):
         Returns:
             The partials' levels every 10 ms. Gradients reach the waveform through them.
         """
-        waveform = torch.atleast_2d(waveform)
-        if f0_hz is None:
-            f0_hz = note_pitch(waveform, sample_rate, lengths)
-            require(f0_hz.isfinite().all(), "a silent waveform has no pitch to analyse")
-        limits: dict[str, Any] = {"num_partials": self.num_partials, "max_hz": self.max_hz}
-        found = harmonics(waveform, sample_rate, f0_hz, lengths, hop_seconds=HOP_SECONDS, **limits)
+        found = self._harmonics(torch.atleast_2d(waveform), sample_rate, lengths, f0_hz)
         return partial_envelopes(found, excitation=self.excitation)
 
     def residuals(
@@ -271,6 +279,28 @@ class SourceFilterModel(nn.Module):
             total = total + means.sum() / (4 * self.num_partials)
         return total / len(squares)
 
+    note_curves = playing.note_curves
+    render = playing.render
+
+    @property
+    def format_version(self) -> int:
+        """The least version of the model file that can hold this model."""
+        return 1 if self.playable is None else 2
+
+    def _harmonics(
+        self, waveform: Tensor, sample_rate: int, lengths: Tensor | None, f0_hz: Tensor | None
+    ) -> Harmonics:
+        if f0_hz is None:
+            f0_hz = note_pitch(waveform, sample_rate, lengths)
+            require(f0_hz.isfinite().all(), "a silent waveform has no pitch to analyse")
+        limits: dict[str, Any] = {"num_partials": self.num_partials, "max_hz": self.max_hz}
+        return harmonics(waveform, sample_rate, f0_hz, lengths, hop_seconds=HOP_SECONDS, **limits)
+
+    def _take(self, index: Tensor, seeds: Tensor) -> Variation:
+        if self.playable is not None:
+            return self.playable.take(index, seeds)
+        return Variation(*self.source_db.new_zeros(len(Variation._fields), len(index), 1))
+
     def _partials_hz(self, f0_hz: Tensor) -> Tensor:
         return f0_hz[:, None] * torch.arange(1, self.num_partials + 1, device=f0_hz.device)
 
@@ -278,6 +308,9 @@ class SourceFilterModel(nn.Module):
         if isinstance(instrument, str):
             require_choice("instrument", instrument, self.instruments)
             instrument = self.instruments.index(instrument)
+        elif isinstance(instrument, int):
+            count = len(self.instruments)
+            require(-count <= instrument < count, f"there is no instrument {instrument} of {count}")
         return torch.as_tensor(instrument, device=self.source_db.device).expand(batch)
 
     def _counted(self, notes: PartialEnvelopes) -> tuple[Tensor, Tensor]:
@@ -292,8 +325,8 @@ class SourceFilterModel(nn.Module):
         """(..., 2, splines): the basis in the frame's own phase, and zeros in the other."""
         like: Any = {"dtype": level_db.dtype, "device": level_db.device}
         edges = torch.linspace(self.min_level_db, 0, self.level_segments + 1, **like)
-        basis = dense_basis(level_db, edges, self.level_order)
-        return basis[..., None, :] * torch.stack([~release, release], -1)[..., None]
+        basis, share = dense_basis(level_db, edges, self.level_order), release.to(level_db.dtype)
+        return basis[..., None, :] * torch.stack([1 - share, share], -1)[..., None]
 
     def _by_level(self, coefficients: Tensor, level_db: Tensor, release: Tensor) -> Tensor:
         return self._level_basis(level_db, release).flatten(2) @ coefficients.flatten(2).mT
@@ -312,3 +345,11 @@ class SourceFilterModel(nn.Module):
     def _dynamic_offset(self, index: Tensor, dynamic: Tensor) -> Tensor:
         least, mean, greatest = self.dynamic_range[index].unbind(1)
         return (dynamic.clamp(least, greatest) - mean) * self.dynamics
+
+
+def _match_parts(model: SourceFilterModel, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """A whole state that is loaded decides whether the model has playable parts."""
+    if any(name.startswith(f"{prefix}playable.") for name in state):
+        model.playable = model.playable or Playable(len(model.instruments)).to(model.source_db)
+    elif f"{prefix}source_db" in state:
+        model.playable = None

@@ -1,45 +1,144 @@
-"""Sound from a source-filter model."""
+"""Sound from a source-filter model, a piece of time after another."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.models.sourcefilter.model import HOP_SECONDS, Instrument, SourceFilterModel
-from timbre_torch.models.synthesis.harmonic import HarmonicSynthesizer
+from timbre_torch.features import bands
+from timbre_torch.features.frames import hop_samples
+from timbre_torch.features.full_band import HOP_SECONDS
+from timbre_torch.inference.logspace import widest
+from timbre_torch.models.sourcefilter.playable.drift import slow_noise
+from timbre_torch.models.sourcefilter.playable.paper_levels import PaperLevels
+from timbre_torch.models.sourcefilter.playable.phases import smoothstep
+from timbre_torch.models.sourcefilter.playable.spectrum import Controls
+from timbre_torch.models.synthesis import draws
+from timbre_torch.models.synthesis.inverse_fft import sinusoids
+from timbre_torch.models.synthesis.noise import FilteredNoiseSynthesizer
+
+if TYPE_CHECKING:
+    from timbre_torch.models.sourcefilter.model import SourceFilterModel
 
 __all__: list[str] = []
 
-_EDGE_DB = -30.0  # the level from and to which the contour's times were measured
+# Frames of all rows in one piece. The CPU's pieces fit its cache.
+_CPU_FRAMES, _DEVICE_FRAMES = 2048, 16384
+_MIN_PIECE_FRAMES = 16
+_FADE_IN_SECONDS = 0.003
+_PHASE_STREAM, _PARTIAL_STREAM = -2, -3  # of random numbers; the noise has those from 0 up
+# A dynamic under all that training saw is duller by this for each unit: the median of orchestral
+# instruments. Without it, one that was recorded only fortissimo would play everything so.
+_SOFTER_DB_AN_OCTAVE = 5.0
+_NEPERS_A_DB = math.log(10) / 20
 
 
-def typical_level(
-    model: SourceFilterModel, instrument: str, seconds: float
-) -> tuple[Tensor, Tensor]:
-    """The level in dB and the release mask, (1, time) each, of a typical note of this length."""
-    attack, decay, release = model.contour[model._index(instrument, 1)[0]].tolist()
-    attack = min(max(attack, HOP_SECONDS), seconds / 4)
-    # Twice the measured release takes the note down 60 dB.
-    release = min(2 * max(release, 2 * HOP_SECONDS), seconds / 3)
-    time = torch.arange(max(3, round(seconds / HOP_SECONDS))).to(model.contour) * HOP_SECONDS
-    rise = _EDGE_DB * (1 - time / attack).clamp_min(0).square()
-    fall = 2 * _EDGE_DB * (1 - (seconds - time) / release).clamp_min(0)
-    level_db = rise - decay * (time - attack).clamp_min(0) + fall
-    return level_db[None], (time > (attack if decay > 0 else seconds / 2))[None]
+class Amounts(NamedTuple):
+    """Factors on what the model learnt."""
+
+    drift: float = 1.0
+    noise: float = 1.0
 
 
-def render(
-    model: SourceFilterModel,
-    instrument: Instrument,
-    f0_hz: Tensor,
-    level_db: Tensor,
-    release: Tensor,
-    dynamic: Tensor | None,
+def rendered(
+    model: "SourceFilterModel",
+    index: Tensor,
+    controls: Controls,
+    amplitude: Tensor,
+    seeds: Tensor,
     sample_rate: int,
+    amounts: Amounts,
 ) -> Tensor:
-    """Notes (batch, samples) whose energy follows `level_db`. Arguments as for the model."""
-    level_db = level_db.clamp_min(-200)
-    spectrum_db = model(instrument, f0_hz, level_db, release, dynamic) - level_db[..., None]
-    modelled = model._partials_hz(f0_hz) <= f0_hz[:, None].clamp_min(model.max_hz)
-    power = 10 ** (spectrum_db / 10) * modelled[:, None]
-    amplitude = (power / power.sum(2, keepdim=True)).sqrt() * 10 ** (level_db[..., None] / 20)
-    synthesizer = HarmonicSynthesizer(sample_rate=sample_rate, hop_seconds=HOP_SECONDS)
-    return synthesizer(f0_hz[:, None].expand_as(level_db), amplitude)
+    """Sound (batch, time * hop) as strong as a sinusoid of `amplitude` (batch, time).
+
+    All arguments are finite. Without gradients, only the result grows with the time.
+    """
+    batch, frames = amplitude.shape
+    hop = hop_samples(HOP_SECONDS, sample_rate)
+    noise = FilteredNoiseSynthesizer(sample_rate=sample_rate, hop_seconds=HOP_SECONDS)
+    step = max(_MIN_PIECE_FRAMES, (_CPU_FRAMES if index.is_cpu else _DEVICE_FRAMES) // batch)
+    waveform = amplitude.new_zeros(batch, frames * hop)
+    cycles, paper = _first_phases(model, seeds), PaperLevels(model, index)
+    for first in range(0, frames, step):
+        piece = slice(first, first + step + 1)  # the next frame fades in during the last hop
+        own = Controls(*(curve[:, piece] for curve in controls))
+        hz, partials, density = _spectra(paper, own, seeds, first, amounts.drift)
+        gain = amplitude[:, piece, None]
+        phases, cycles = _advanced(cycles, hz, hop / sample_rate, partials > 0)
+        sound = sinusoids(hz / sample_rate, partials * gain, phases, hop)
+        if density is not None and amounts.noise:
+            density = density * gain * amounts.noise
+            band_hz = bands.band_centres_hz(density)
+            sound = sound + noise(band_hz, density, seed=seeds, first_frame=first)
+        waveform[:, first * hop : (first + step) * hop] = sound[:, : step * hop]
+    if model.playable is not None:
+        time = torch.arange(hop, device=index.device).to(waveform) / sample_rate
+        waveform[:, :hop] *= smoothstep(time / _FADE_IN_SECONDS)
+    return waveform
+
+
+def _spectra(
+    paper: PaperLevels, controls: Controls, seeds: Tensor, first: int, drift: float
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The partials' frequencies and amplitudes, and the noise's density in its bands.
+
+    Together they are as strong as a sinusoid of amplitude 1.
+    """
+    model, index = paper.model, paper.index
+    f0_hz, parts = controls.f0_hz, model.playable
+    if parts is None:
+        hz = f0_hz[..., None] * bands.partial_ratios(torch.zeros_like(f0_hz), model.num_partials)
+        level_db = paper(controls, hz)
+        partials = _amplitudes(level_db, hz, f0_hz.clamp_min(model.max_hz))
+        return hz, partials / partials.norm(dim=2, keepdim=True), None
+
+    top_hz = parts.top_hz[index, None]
+    hz = parts.partials_hz(index, f0_hz)
+    along = parts.places(index, controls, model.dynamic_range)
+    level_db = paper(controls, hz)
+    level_db = level_db + parts.spectrum.partials_db(index, hz, along)
+    softer = (controls.dynamic - model.dynamic_range[index, :1]).clamp_max(0)[..., None]
+    tilt_db = _SOFTER_DB_AN_OCTAVE * softer
+    numbers = torch.arange(1, hz.shape[2] + 1, device=hz.device, dtype=hz.dtype)
+    level_db = level_db.addcmul(tilt_db, numbers.log2())
+    if drift:
+        wander = slow_noise(seeds, _PARTIAL_STREAM, first, *hz.shape[1:]).to(hz)
+        level_db = level_db + drift * parts.take(index, seeds).partial_drift_db[..., None] * wander
+    partials = _amplitudes(level_db, hz, f0_hz.maximum(top_hz))
+
+    band_hz = bands.band_centres_hz(f0_hz)
+    harmonic = band_hz / f0_hz[..., None]
+    noise_db = parts.spectrum.noise_db(index, f0_hz, along) + tilt_db * harmonic.clamp_min(1).log2()
+    density = _amplitudes(noise_db, band_hz, top_hz + 1)
+    # As in the analysis, rumble under half the pitch is no part of the level.
+    counted_hz = bands.band_width_hz(band_hz) * (4 * harmonic - 1.5).clamp(0, 1)
+    power = partials.square().sum(2) + (density.square() * counted_hz).sum(2)
+    scale = power.rsqrt()[..., None]
+    return hz, partials * scale, density * scale / 2**0.5  # a sinusoid's variance is a half
+
+
+def _amplitudes(level_db: Tensor, hz: Tensor, top_hz: Tensor) -> Tensor:
+    return (level_db * _NEPERS_A_DB).exp() * (hz <= top_hz[..., None])
+
+
+def _first_phases(model: "SourceFilterModel", seeds: Tensor) -> Tensor:
+    """(batch, partials) in cycles. Partials that start in step would buzz."""
+    wide = widest(seeds.device)
+    if model.playable is None:  # sines, so that a note starts without a click
+        return torch.full((len(seeds), model.num_partials), 0.75, device=seeds.device, dtype=wide)
+    numbers = torch.arange(bands.MOST_PARTIALS, device=seeds.device)
+    return draws.uniform(seeds[:, None], _PHASE_STREAM, numbers).to(wide)
+
+
+def _advanced(
+    cycles: Tensor, hz: Tensor, hop_seconds: float, sounding: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The phases at each frame of `hz` (batch, time, partials), and all `cycles` at the last."""
+    count = hz.shape[2]
+    # A silent partial stands still, so it does not matter whether a piece leaves it out.
+    mean_hz = (hz[:, :-1] + hz[:, 1:]) * (sounding[:, :-1] & sounding[:, 1:]) / 2
+    advance = F.pad(mean_hz.to(cycles) * hop_seconds, (0, 0, 1, 0))
+    phases = (cycles[:, None, :count] + advance.cumsum(1)).frac()
+    return phases.to(hz), torch.cat([phases[:, -1], cycles[:, count:]], 1)

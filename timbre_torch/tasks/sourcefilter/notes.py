@@ -7,12 +7,19 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from timbre_torch.data.analysis import Notes
+from timbre_torch.data.analysis import AnalysedNote, Notes
 from timbre_torch.data.cache import Features
-from timbre_torch.features import PartialEnvelopes, harmonics, note_pitch, partial_envelopes
+from timbre_torch.features import (
+    Harmonics,
+    PartialEnvelopes,
+    harmonics,
+    note_pitch,
+    partial_envelopes,
+)
+from timbre_torch.features.full_band import HOP_SECONDS, FullBand
 from timbre_torch.models import SourceFilterModel
-from timbre_torch.models.sourcefilter.model import HOP_SECONDS
 from timbre_torch.models.sourcefilter.objective import Batch, Statistics, summarise
+from timbre_torch.models.sourcefilter.playable.examples import Example, measured
 from timbre_torch.tasks.classification import labels_of
 from timbre_torch.tasks.scoring import by_length, placed
 
@@ -42,13 +49,41 @@ class Envelopes:
             max_hz=self.max_hz,
             hop_seconds=HOP_SECONDS,
         )
-        fields = partial_envelopes(partials, excitation=self.excitation)._asdict().items()
-        pitched = partials.pitched()
-        notes: list[Features | str] = []
-        for row, end in enumerate(partials.lengths.tolist()):
-            own = {name: x[row, :end] if x.ndim > 1 else x[row] for name, x in fields}
-            notes.append(own if pitched[row] else _UNPITCHED)
-        return notes
+        notes = partial_envelopes(partials, excitation=self.excitation)
+        rows = enumerate(zip(lengths.tolist(), partials.pitched().tolist(), strict=True))
+        return [
+            self._features(waveform[row, :end], sample_rate, partials, notes, row)
+            if pitched
+            else _UNPITCHED
+            for row, (end, pitched) in rows
+        ]
+
+    def _features(
+        self, waveform: Tensor, rate: int, partials: Harmonics, notes: PartialEnvelopes, row: int
+    ) -> Features:
+        end, fields = int(notes.lengths[row]), notes._asdict().items()
+        return {name: x[row, :end] if x.ndim > 1 else x[row] for name, x in fields}
+
+
+@dataclass(frozen=True)
+class PlayableEnvelopes(Envelopes):
+    """The same, and what the playable parts learn from."""
+
+    def _features(
+        self, waveform: Tensor, rate: int, partials: Harmonics, notes: PartialEnvelopes, row: int
+    ) -> Features:
+        sound, variation = measured(waveform, rate, partials, notes, row)
+        own = {f"sound.{name}": values for name, values in sound._asdict().items()}
+        own["variation"] = variation
+        return super()._features(waveform, rate, partials, notes, row) | own
+
+
+def example_of(item: AnalysedNote) -> Example:
+    """From the features of `PlayableEnvelopes`."""
+    features, dynamic = item.features(), item.note.dynamic
+    sound = FullBand(*(features[f"sound.{name}"] for name in FullBand._fields))
+    marking = torch.tensor(torch.nan if dynamic is None else dynamic)
+    return Example(sound, features["variation"], features["f0_hz"], features["peak_db"], marking)
 
 
 def collate(notes: Notes, instruments: Sequence[str]) -> Batch:

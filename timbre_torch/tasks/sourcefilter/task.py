@@ -23,13 +23,23 @@ from timbre_torch.models.sourcefilter.objective import (
     place,
     roughness_matrix,
 )
+from timbre_torch.models.sourcefilter.playable.fitting import fit_playable
 from timbre_torch.models.sourcefilter.smoothness import roughness
 from timbre_torch.progress import tell
 from timbre_torch.report import sourcefilter as report
 from timbre_torch.report.page import Outcome
+from timbre_torch.report.playing import listening
 from timbre_torch.tasks.scoring import Numbered
 from timbre_torch.tasks.sourcefilter.detail import best_detail, candidates
-from timbre_torch.tasks.sourcefilter.notes import Envelopes, batches, collate, statistics_of
+from timbre_torch.tasks.sourcefilter.listening import comparisons
+from timbre_torch.tasks.sourcefilter.notes import (
+    Envelopes,
+    PlayableEnvelopes,
+    batches,
+    collate,
+    example_of,
+    statistics_of,
+)
 from timbre_torch.tasks.sourcefilter.scoring import Scores, score
 from timbre_torch.tasks.task import Task, require_finite
 
@@ -63,6 +73,8 @@ class SourceFilterTask(Task):
         batch_size: The notes of each instrument in an online step. None is 1 for "sgd", and else
             as many as make eight steps an epoch.
         learning_rate, momentum: None is the optimiser's own.
+        playable: Whether the fit ends by learning the full band, noise, timing and vibrato, from
+            the training and validation notes.
         normalise_variance: False has the report plot eqs. 14-15 as the paper prints them.
         **architecture: For `SourceFilterModel`, which is `model` after the fit.
 
@@ -84,6 +96,7 @@ class SourceFilterTask(Task):
         batch_size: int | None = None,
         learning_rate: float | None = None,
         momentum: float | None = None,
+        playable: bool = True,
         normalise_variance: bool = True,
         **architecture: Any,
     ) -> None:
@@ -105,6 +118,7 @@ class SourceFilterTask(Task):
         self.mode, self.start, self.smoothness = mode, start, smoothness
         self.plain, self.learning_rate, self.momentum = optimizer == "sgd", learning_rate, momentum
         self.normalise_variance, self.epochs = normalise_variance, epochs[mode]
+        self.playable = playable
         # This stand-in checks the options.
         self.model = SourceFilterModel(
             ["instrument"], filter_octaves=filter_octaves, **architecture
@@ -113,10 +127,12 @@ class SourceFilterTask(Task):
         limits.MODEL_NUMBERS.check(unknowns**2, "the system of equations for these model options")
         self.history: list[Tensor] = []  # from epoch 0: (train and validation, instruments)
         self.optimum = torch.zeros(0)
+        self.tested: Notes = []
         self.results: dict[str | None, report.Result] = {}
 
     def extractor(self, *, training: bool) -> Envelopes:
-        return Envelopes(self.model.num_partials, float(self.model.max_hz), self.model.excitation)
+        kind = PlayableEnvelopes if training and self.playable else Envelopes
+        return kind(self.model.num_partials, float(self.model.max_hz), self.model.excitation)
 
     def collate(self, notes: Notes) -> Batch:
         return collate(notes, self.model.instruments)
@@ -183,21 +199,21 @@ class SourceFilterTask(Task):
         super().on_fit_end()
         train, validation = (self.data.notes(split) for split in ("train", "validation"))
         calibrate(self.model, batches(self.model, train), batches(self.model, validation))
+        if self.playable:
+            by_instrument = (_of(name, [*train, *validation]) for name in self.model.instruments)
+            fit_playable(self.model, ([*map(example_of, own)] for own in by_instrument))
 
     def test_step(self, batch: Numbered) -> None:
         self.scores.add(batch.rows, *score(self.model, batch.inputs))
 
     def on_test_epoch_end(self) -> None:
-        notes, columns = self.scores.take(self.data.notes(self.data.split))
+        self.tested, columns = self.scores.take(self.data.notes(self.data.split))
         scores = Scores(*columns)
         self.results = {None: report.Result(scores.metrics())}
         for index in scores.instrument.unique().tolist():
             name, own = self.model.instruments[index], scores.of(index)
-            by_pitch = [item for item in notes if item.note.instrument == name]
-            by_pitch.sort(key=lambda item: item.f0_hz or 0)
             variance = own.variance(normalise=self.normalise_variance)
-            example = by_pitch[len(by_pitch) // 2]
-            self.results[name] = report.Result(own.metrics(), variance, example)
+            self.results[name] = report.Result(own.metrics(), variance)
         for owner, result in self.results.items():
             prefix = "test" if owner is None else f"test/{owner}"
             self.log_dict({f"{prefix}/{k}": v for k, v in result.metrics.items()}, sync_dist=True)
@@ -215,7 +231,13 @@ class SourceFilterTask(Task):
         if len(self.optimum):
             training, validation = torch.stack(self.history).unbind(1)
             learning = report.Learning(training, validation, self.optimum)
-        return report.outcome(self.model, self.results, learning, batches)
+        # In an evaluation the corpus is the scored split, which a sampler must not have.
+        trained = [*self.data.notes("train"), *self.data.notes("validation")] if learning else []
+        heard = {
+            name: listening(comparisons(self.model, _of(name, self.tested), _of(name, trained)))
+            for name in self.model.instruments
+        }
+        return report.outcome(self.model, self.results, learning, heard)
 
     def _choose_detail(self, train: Statistics) -> None:
         """Set the filter's width and the smoothness. The statistics depend on neither."""
@@ -271,3 +293,7 @@ class SourceFilterTask(Task):
         if self.held_out is not None:
             held_out = objective(self.model, self.held_out, 0)
         return torch.stack([training, held_out]).cpu()
+
+
+def _of(instrument: str, notes: Notes) -> Notes:
+    return [item for item in notes if item.note.instrument == instrument]

@@ -1,0 +1,29 @@
+"""The trained models that come with the package."""
+
+import torch
+
+from timbre_torch import weights
+from timbre_torch.errors import require_choice
+from timbre_torch.models.sourcefilter.model import SourceFilterModel
+from timbre_torch.models.storage import load_as
+
+__all__ = ["pretrained"]
+
+_KINDS = {"instruments": SourceFilterModel}
+
+
+def pretrained(name: str) -> SourceFilterModel:
+    """Load a model that comes with the package. It needs no network.
+
+    Args:
+        name: "instruments" is a playable `SourceFilterModel` of many instruments.
+
+    Returns:
+        A new copy of the model, on the CPU and in eval mode.
+
+    >>> "violin" in pretrained("instruments").instruments
+    True
+    """
+    require_choice("pretrained model", name, _KINDS)
+    with torch.inference_mode(False):
+        return load_as(weights.FOLDER / f"{name}.safetensors", _KINDS[name], name)

@@ -1,0 +1,110 @@
+"""Playing the pitch and loudness of a recording on an instrument."""
+
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from timbre_torch.features.full_band import HOP_SECONDS
+from timbre_torch.features.pitch import midi_to_hz
+from timbre_torch.features.tracking.tracker import conformed, voiced_frames
+from timbre_torch.models.notes.finding import decoded, gather_evidence
+from timbre_torch.models.sourcefilter.model import SourceFilterModel
+from timbre_torch.models.sourcefilter.tune import Manner, frame_seconds
+
+__all__: list[str] = []
+
+_FADE_FRAMES = 3  # before and after each stretch that has a pitch
+_SAME_ONSET_FRAMES = 15  # a note's onset, and the start of its pitch a little before
+_DYNAMIC_PER_DB = 1 / 40
+_RANGE_DB = 60  # under the loudest frame
+
+
+class Take(NamedTuple):
+    """A performance every 10 ms: (time,) each."""
+
+    midi: Tensor
+    """Held through the frames that have no pitch."""
+    level_db: Tensor
+    """Against a full-scale sinusoid. It fades to -inf where there is no pitch."""
+    onsets: Tensor
+    warning: str | None
+
+
+@torch.no_grad()
+def follow(waveform: Tensor, sample_rate: int) -> Take:
+    """The curves and onsets of a solo recording (samples,)."""
+    batch, counts = conformed(waveform, sample_rate, None)
+    evidence = gather_evidence(batch, counts)
+    ((notes, warning),) = decoded(evidence, counts)
+    power = F.avg_pool1d(evidence.power, 3, stride=1, padding=1)[0]
+    pitched = voiced_frames(evidence.voicing, counts)[0]
+    onsets = torch.zeros_like(pitched)
+    for note in notes:
+        start = min(round(note.start / HOP_SECONDS), len(onsets) - 1)
+        pitched[start : round(note.end / HOP_SECONDS)] = onsets[start] = True
+    pitched &= power > power.max() * 10 ** (-_RANGE_DB / 10)
+
+    gate = _faded(pitched)
+    entries = (gate > 0) & (F.pad(gate, (1, -1)) == 0)
+    frame = torch.arange(len(gate), device=gate.device)
+    since_entry = frame - (frame * entries).cummax(0).values
+    onsets = entries | (onsets & (since_entry > _SAME_ONSET_FRAMES))
+    level_db = 10 * (2 * power * gate.square()).log10()
+    return Take(evidence.midi[0, _nearest(pitched)], level_db, onsets, warning)
+
+
+@torch.no_grad()
+def play_take(
+    model: SourceFilterModel,
+    name: str,
+    take: Take,
+    dynamic: float | None,
+    rate: int,
+    manner: Manner,
+) -> Tensor:
+    """The sound (samples,) on the CPU. The take's usual note is played at `dynamic`."""
+    like = model.source_db
+    if dynamic is None:
+        dynamic = model.dynamic_range[model.instruments.index(name), 1].item()
+    note = take.onsets.cumsum(0)
+    peak_db = take.level_db.new_full((int(note[-1]) + 1,), -torch.inf)
+    peak_db = peak_db.scatter_reduce(0, note, take.level_db, "amax")[note]
+    usual_db = peak_db[take.level_db.isfinite()].quantile(0.5)
+    dynamics = dynamic + _DYNAMIC_PER_DB * (peak_db - usual_db)
+
+    # At some sample rates our frames are not quite 10 ms apart.
+    ratio = frame_seconds(rate) / HOP_SECONDS
+    position = torch.arange(int(len(note) / ratio) + 1, dtype=torch.float64) * ratio
+    frame = position.round().long().clamp_max(len(note) - 1).to(note.device)
+    onsets = F.pad(note[frame].diff() > 0, (1, 0))
+    curves = midi_to_hz(take.midi), take.level_db, dynamics
+    f0_hz, level_db, dynamics = (curve[None, frame].to(like) for curve in curves)
+    sound = model.render(
+        name,
+        f0_hz,
+        level_db,
+        dynamic=dynamics,
+        onsets=onsets[None].to(like.device),
+        sample_rate=rate,
+        seed=manner.seed,
+        drift=manner.drift,
+        noise=manner.noise,
+    )
+    return sound[0].cpu()
+
+
+def _faded(pitched: Tensor) -> Tensor:
+    """A gain that is 1 in the `pitched` frames, and falls to 0 around them."""
+    frame = torch.arange(len(pitched), device=pitched.device)
+    distance = (frame - _nearest(pitched)).abs()
+    return (1 - distance / (_FADE_FRAMES + 1)).clamp_min(0) * pitched.any()
+
+
+def _nearest(mask: Tensor) -> Tensor:
+    """For each frame, the nearest at which `mask` is true; itself if there is none."""
+    frame, true = torch.arange(len(mask), device=mask.device), mask.nonzero()[:, 0]
+    if not len(true):
+        return frame
+    return true[torch.bucketize(2 * frame, true[:-1] + true[1:])]

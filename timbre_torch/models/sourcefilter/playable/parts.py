@@ -1,0 +1,73 @@
+"""The module that holds all that a model learns in order to be played."""
+
+import torch
+from torch import Tensor, nn
+
+from timbre_torch.features.bands import MOST_PARTIALS, TOP_HZ, at_positions, partial_ratios
+from timbre_torch.features.variation import Variation
+from timbre_torch.models.sourcefilter.playable.contour import Contour
+from timbre_torch.models.sourcefilter.playable.spectrum import Controls, Spectrum, along_note
+from timbre_torch.models.sourcefilter.playable.splines import Places
+
+__all__: list[str] = []
+
+NUM_TAKES, _TAKE_STRIDE = 15, 4
+PITCH_KNOTS = 7
+_SOFTEST = 1 / 8
+
+
+class Playable(nn.Module):
+    """The parts of `count` instruments. Each tensor has a first dimension of instruments."""
+
+    pitch_range_hz: Tensor  # of the training notes
+    top_hz: Tensor  # the highest frequency that their recordings had
+    peak_db: Tensor  # (PITCH_KNOTS,): a note's loudest level, at the mean dynamic
+    peak_db_by_dynamic: Tensor  # the slope
+    root_inharmonicity: Tensor  # (PITCH_KNOTS,): √B, which is 0 but for stiff strings
+    takes: Tensor  # (NUM_TAKES, fields): the `Variation` of some training notes
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.spectrum, self.contour = Spectrum(count), Contour(count)
+        self.register_buffer("pitch_range_hz", torch.tensor([[27.5, 4186.0]] * count))
+        self.register_buffer("top_hz", torch.full((count,), TOP_HZ))
+        self.register_buffer("peak_db", torch.zeros(count, PITCH_KNOTS))
+        self.register_buffer("peak_db_by_dynamic", torch.zeros(count))
+        self.register_buffer("root_inharmonicity", torch.zeros(count, PITCH_KNOTS))
+        self.register_buffer("takes", torch.zeros(count, NUM_TAKES, len(Variation._fields)))
+
+    def pitch_place(self, index: Tensor, f0_hz: Tensor) -> Tensor:
+        """Where `f0_hz` (batch, time) lies in the range of training, from 0 to 1."""
+        lowest, highest = self.pitch_range_hz[index, :, None].log2().unbind(1)
+        return ((f0_hz.log2() - lowest) / (highest - lowest).clamp_min(1)).clamp(0, 1)
+
+    def by_pitch(self, knots: Tensor, index: Tensor, f0_hz: Tensor) -> Tensor:
+        """The value (batch, time) of a curve with `knots` (instruments, PITCH_KNOTS)."""
+        return at_positions(knots[index], self.pitch_place(index, f0_hz) * (PITCH_KNOTS - 1))
+
+    def places(self, index: Tensor, controls: Controls, dynamic_range: Tensor) -> Places:
+        """Where frames lie on the spectrum's axes, given the model's `dynamic_range`."""
+        dynamic = dynamic_place(controls.dynamic, dynamic_range[index])
+        return along_note(controls, self.pitch_place(index, controls.f0_hz), dynamic)
+
+    def partials_hz(self, index: Tensor, f0_hz: Tensor) -> Tensor:
+        """(batch, time, partials): as many as lie under `top_hz` in any frame."""
+        inharmonicity = self.by_pitch(self.root_inharmonicity, index, f0_hz).square()
+        with torch.no_grad():
+            # The number k at which k² (1 + B k²) = (1 + B) (top / f0)².
+            reach = (1 + inharmonicity) * (self.top_hz[index, None] / f0_hz).square()
+            highest = (2 * reach / (1 + (1 + 4 * inharmonicity * reach).sqrt())).sqrt()
+        count = min(int(highest.max()) + 1, MOST_PARTIALS)
+        return f0_hz[..., None] * partial_ratios(inharmonicity, count)
+
+    def take(self, index: Tensor, seeds: Tensor) -> Variation:
+        """For each seed, the variation (batch, 1) of one training note."""
+        # Seed 0 is the middle one, and the following seeds visit all others before it returns.
+        drawn = (NUM_TAKES // 2 + _TAKE_STRIDE * seeds) % NUM_TAKES
+        return Variation(*self.takes[index, drawn, :, None].unbind(1))
+
+
+def dynamic_place(dynamic: Tensor, dynamic_range: Tensor) -> Tensor:
+    """From 0 at ppp to 1 at fff (batch, time), held inside the trained range (batch, 3)."""
+    least, _, greatest = dynamic_range[..., None].unbind(1)
+    return (dynamic.clamp(least, greatest) - _SOFTEST) / (1 - _SOFTEST)
