@@ -1,6 +1,7 @@
 """The figures of docs/playing.md: python -m benchmarks.playing [distance solo speed imitation]."""
 
 import argparse
+import math
 import random
 import tempfile
 import time
@@ -18,15 +19,15 @@ from torch.nn.utils.rnn import pad_sequence
 from benchmarks.command import corpora, measure, run
 from timbre_torch import audio, pretrained
 from timbre_torch.data.collection import read_collection
-from timbre_torch.features import yin
+from timbre_torch.features import note_pitch, yin
 from timbre_torch.features.distance import distance_db, mel_picture, trimmed
-from timbre_torch.features.pitch import midi_to_hz
+from timbre_torch.features.pitch import hz_to_midi, midi_to_hz
 from timbre_torch.formats.midi_tune import read_tune
 from timbre_torch.models import InstrumentRecognizer, SourceFilterModel, track_pitch
 from timbre_torch.models.sourcefilter.imitation import follow, play_take
 from timbre_torch.models.sourcefilter.tune import Manner, key_range, play_note, play_tune
 from timbre_torch.models.storage import load_as
-from timbre_torch.tasks.sourcefilter.sampler import remoteness, retuned
+from timbre_torch.tasks.sourcefilter.sampler import released, remoteness, retuned
 
 RATE = 44100
 
@@ -39,16 +40,32 @@ class Recorded(NamedTuple):
     dynamic: float | None
 
 
+def nearest(note: Recorded, train: Sequence[Recorded], *, knows_length: bool) -> Tensor:
+    """The sampler's sound. If it knows the length, half or double that counts as a semitone."""
+
+    def cost(other: Recorded) -> float:
+        misfit = abs(math.log2(len(other.waveform) / len(note.waveform))) if knows_length else 0
+        return remoteness(other.midi - note.midi, other.dynamic, note.dynamic) + misfit
+
+    sample = min(train, key=cost)
+    sound = retuned(sample.waveform, RATE, note.midi - sample.midi, RATE)
+    return released(sound, RATE, len(note.waveform)) if knows_length else sound
+
+
 def distances(
-    model: SourceFilterModel, name: str, train: Sequence[Recorded], test: Sequence[Recorded]
+    model: SourceFilterModel,
+    name: str,
+    train: Sequence[Recorded],
+    test: Sequence[Recorded],
+    *,
+    knows_length: bool = False,
 ) -> list[tuple[float, float]]:
     """For each test note, how far `play` and the sampler are from it."""
     rows = []
     for note in test:
         seconds, f0_hz = len(note.waveform) / RATE, midi_to_hz(note.midi)
         played = play_note(model, name, f0_hz, seconds, note.dynamic, RATE, Manner())
-        sample = min(train, key=lambda x: remoteness(x.midi - note.midi, x.dynamic, note.dynamic))
-        sampled = retuned(sample.waveform, RATE, note.midi - sample.midi, RATE)
+        sampled = nearest(note, train, knows_length=knows_length)
         real, own, other = (mel_picture(x, RATE) for x in (note.waveform, played, sampled))
         rows.append((distance_db(real, own), distance_db(real, other)))
     return rows
@@ -71,7 +88,7 @@ def trained(folder: Path, collection: str) -> SourceFilterModel:
 def distance(folder: Path) -> None:
     """On the test pitches. The trombone's names are often an octave off, and `025` too short."""
     for collection in ("philharmonia", "iowa"):
-        model, pooled = trained(folder, collection), []
+        model, pooled, strict = trained(folder, collection), [], []
         notes = [x for x in read_collection(corpora() / collection) if "_025_" not in x.name]
         for name in sorted(set(model.instruments) - {"trombone"}):
             splits = defaultdict(list)
@@ -80,7 +97,17 @@ def distance(folder: Path) -> None:
                 splits[note.split].append(Recorded(waveform, note.midi or 0, note.dynamic))
             pooled += (rows := distances(model, name, splits["train"], splits["test"]))
             show(f"{collection} {name}", rows)
+            train, test = ([*map(measured, splits[split])] for split in ("train", "test"))
+            strict += (rows := distances(model, name, train, test, knows_length=True))
+            show("  both told the measured pitch and the length", rows)
         show(collection, pooled)
+        show("  both told the measured pitch and the length", strict)
+
+
+def measured(note: Recorded) -> Recorded:
+    """The note with the pitch that it has, in place of its name's."""
+    f0_hz = note_pitch(note.waveform, RATE, hint_hz=midi_to_hz(note.midi))
+    return note._replace(midi=hz_to_midi(f0_hz.item()))
 
 
 def labelled_notes(path: Path, before: float) -> list[Recorded]:

@@ -60,6 +60,14 @@ def test_a_tune_has_its_times_pitches_velocities_and_bends(play, tmp_path):
     assert 5 < level_db(loud) - level_db(soft) < 15
 
 
+def test_repeated_notes_stay_apart(play, tmp_path):
+    tune = write_tune(tmp_path / "a.mid", [on(56), off(56, 250)] * 6)
+    waveform = play("--midi", tune, instrument="trombone")
+    for join in (0.25, 0.5, 0.75, 1):
+        before, at = during(waveform, join - 0.15, join - 0.1), during(waveform, join, join + 0.015)
+        assert level_db(at) < level_db(before) - 6
+
+
 def test_the_pedal_lets_a_note_ring(play, tmp_path):
     notes = [on(48), off(48, 200), control(64, 0, 800), on(48, 500), off(48, 100)]
     dry, wet = (
@@ -93,7 +101,7 @@ def test_a_take_keeps_its_pitch_loudness_and_rests(play, tmp_path):
     waveform = play("--like", tmp_path / "take.flac", "--transpose", 7, instrument="oboe")
     take = audio.resample(take, 44100, RATE)
     assert len(waveform) == pytest.approx(len(take), abs=220)
-    assert not during(waveform, 1.15, 1.35).any()
+    assert not during(waveform, 1.15, 1.35).any() and waveform[-20:].abs().max() < 0.005
     for span in ((0.1, 0.4), (0.6, 0.9), (1.6, 1.9)):
         own, original = during(waveform, *span), during(take, *span)
         assert level_db(own) == pytest.approx(level_db(original), abs=1)

@@ -64,6 +64,19 @@ def test_wrappers_and_makers_chunks_are_skipped(path):
     assert spans(path) == [(0, 0.1, 60)]
 
 
+def test_a_key_that_is_pressed_twice_and_let_go_once_does_not_hang(path):
+    write_tune(path, [on(60), on(60, 100), off(60, 100), on(64, 3000), off(64, 100)])
+    assert spans(path) == [(0, 0.2, 60), (0.1, 0.2, 60), (3.2, 3.3, 64)]
+
+
+@pytest.mark.parametrize("other", ["FF 08 01 61", "FF 59 02 08 FF", "F0 02 7E F7", "C0 05"])
+def test_other_events_keep_their_delay_and_padding_is_skipped(path, other):
+    track = bytes.fromhex(f"00 90 3C 64 87 68 {other} 00 90 3C 00 00 3E 64 64 3E 00 00 FF 2F 00 00")
+    header = b"MThd" + bytes.fromhex("00000006 0001 0002 01F4")  # which counts a track too many
+    path.write_bytes(header + b"MTrk" + len(track).to_bytes(4) + track)
+    assert spans(path) == [(0, 1, 60), (1, 1.1, 62)]
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

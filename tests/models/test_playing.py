@@ -173,6 +173,21 @@ def test_the_sound_has_the_level_that_was_asked_and_is_silent_without_a_pitch(mo
     assert not played[rate * 6 // 10 :].any()
 
 
+@pytest.mark.parametrize("midi", [108, 127])
+def test_the_highest_keys_keep_their_level_and_their_fundamental(midi):
+    model, curves = timbre_torch.pretrained("instruments"), torch.tensor([hz(midi), -20.0])
+    played = model.render("piano", *curves[:, None, None].expand(2, 1, 50))[0].detach()
+    assert band_db(played, 0.1, 0.4, 100, 20000) == pytest.approx(-23, abs=1.5)
+    assert band_db(played, 0.1, 0.4, hz(midi) - 50, hz(midi) + 50) > -33
+
+
+def test_a_note_is_as_old_as_its_first_sound(model):
+    f0_hz, level_db = torch.full((1, 120), 440.0), torch.zeros(1, 120)
+    f0_hz[0, :60] = torch.nan
+    played = model.render("breathy", f0_hz, level_db)[0].detach()
+    assert band_db(played, 0.6, 0.66, 4000, 12000) > band_db(played, 1, 1.1, 4000, 12000) + 8
+
+
 def test_attack_and_release_blend_without_a_splash():
     model = SourceFilterModel(["a"], num_partials=2)
     with torch.no_grad():
@@ -241,6 +256,8 @@ def test_a_state_brings_its_playable_parts_or_takes_them_away(model, tmp_path):
         (lambda m, x: m.render("fuzzy", x, x), "buzzy"),
         (lambda m, x: m.note_curves(9, x[0], 1.0), "no instrument 9"),
         (lambda m, x: m.note_curves("buzzy", x[0], 0.0), "seconds must"),
+        (lambda m, x: m.note_curves("buzzy", x[0], 1.0, dynamic=x[0]), "velocity / 128"),
+        (lambda m, x: m.note_curves(["buzzy"], x[0], 1.0), "instrument must"),
         (lambda m, x: timbre_torch.pretrained("instrument"), "instruments"),
     ],
 )

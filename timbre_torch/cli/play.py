@@ -154,8 +154,8 @@ def _take(
         warn(f"{options.like} {take.warning}")
     take = take._replace(midi=take.midi + options.transpose)
     _warn_of_range(model, name, take.midi[take.level_db.isfinite()].tolist(), options.like)
-    waveform = play_take(model, name, take, options.dynamic, options.sample_rate, manner)
-    return waveform[: round(len(recording) / RATE * options.sample_rate)]
+    samples = round(len(recording) / RATE * options.sample_rate)
+    return play_take(model, name, take, options.dynamic, options.sample_rate, manner)[:samples]
 
 
 def _warn_of_range(model: "SourceFilterModel", name: str, keys: list[float], path: Path) -> None:

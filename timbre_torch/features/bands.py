@@ -13,6 +13,7 @@ __all__: list[str] = []
 NUM_BANDS = 96
 TOP_HZ = 16000.0
 MOST_PARTIALS = 640  # which reach the top from 25 Hz
+RUMBLE_HZ = 100.0  # what lies under this, and under half the pitch, is no part of a level
 _CORNER_HZ = 400.0
 _STEP = math.log1p(TOP_HZ / _CORNER_HZ) / (NUM_BANDS - 1)
 

@@ -55,8 +55,9 @@ class FullBand(NamedTuple):
 def full_band(waveform: Tensor, sample_rate: int, partials: Harmonics, f0_hz: float) -> FullBand:
     """Measure one note (samples,), given its first `partials` every 10 ms and its mean pitch."""
     hop = round(HOP_SECONDS * sample_rate)
-    # Subsonic rumble would leak into the lowest bands, and any under the pitch into the level.
-    waveform, tone = _high_passed(waveform, sample_rate, (min(_SUBSONIC_HZ, f0_hz / 2), f0_hz / 2))
+    # Subsonic sound would leak into the lowest bands, and rumble into the level.
+    subsonic_hz, rumble_hz = (min(hz, f0_hz / 2) for hz in (_SUBSONIC_HZ, bands.RUMBLE_HZ))
+    waveform, tone = _high_passed(waveform, sample_rate, (subsonic_hz, rumble_hz))
     level_db = _level(tone, sample_rate, hop, f0_hz)
     onset, end = (int(frame) for frame in true_span(level_db >= EDGE_DB))
     level_db = level_db[onset:]
@@ -68,7 +69,7 @@ def full_band(waveform: Tensor, sample_rate: int, partials: Harmonics, f0_hz: fl
     # A recording that is cut off would splash in the frames that reach past its end.
     last_whole = max(0, (len(waveform) - size // 2) // hop)
     frames = (probes + onset).clamp_max(last_whole)
-    spectra = _spectra(centred_frames(waveform, size, hop)[frames], f0_hz / bin_hz)
+    spectra = _spectra(centred_frames(waveform, size, hop)[frames], round(rumble_hz / bin_hz))
     spectra = spectra[..., : int(top_hz / bin_hz) + 1]
 
     count = min(max(1, int(top_hz / f0_hz)), bands.MOST_PARTIALS)
@@ -117,12 +118,12 @@ def _stretches(frames: int, end: int, device: torch.device) -> tuple[Tensor, Ten
     return start[:-1, None] + widths[:, None] * steps // (2 * _PROBES), widths
 
 
-def _spectra(frames: Tensor, f0_bins: float) -> Tensor:
-    """Power spectra that sum to one from half the pitch up."""
+def _spectra(frames: Tensor, lowest_bin: int) -> Tensor:
+    """Power spectra that sum to one from the `lowest_bin` up."""
     size = frames.shape[-1]
     window = torch.blackman_window(size, device=frames.device, dtype=frames.dtype)
     spectra = power_of(torch.fft.rfft(frames * window, 2 * size))
-    return spectra / spectra[..., int(f0_bins / 2) :].sum(-1, keepdim=True).clamp_min(1e-30)
+    return spectra / spectra[..., lowest_bin:].sum(-1, keepdim=True).clamp_min(1e-30)
 
 
 def _stiff_string(

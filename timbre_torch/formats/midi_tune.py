@@ -1,30 +1,33 @@
 """A Standard MIDI File as the notes that an instrument plays."""
 
-import io
 import math
 from collections import defaultdict, deque
-from collections.abc import Iterator
 from typing import NamedTuple
 
-import mido
 import numpy as np
 
-from timbre_torch.errors import InputError, require
-from timbre_torch.files import PathLike, read_bytes
+from timbre_torch.errors import require
+from timbre_torch.files import PathLike
+from timbre_torch.formats.midi_events import (
+    CONTROL,
+    NOTE_OFF,
+    NOTE_ON,
+    PITCH_BEND,
+    Message,
+    read_messages,
+)
 from timbre_torch.models.sourcefilter.tune import Controller, TuneNote
 
 __all__: list[str] = []
 
 _DRUM_CHANNEL = 9
-_DEFAULT_TEMPO = 500_000  # microseconds a beat
-_LAST_NOTE_SECONDS = 0.5  # at least, for a key that is never let go
+_LAST_SECONDS = 0.5  # at least, for a key that is never let go
 # Controllers, by their numbers.
 _DATA_COARSE, _VOLUME, _EXPRESSION, _DATA_FINE, _PEDAL = 6, 7, 11, 38, 64
 _OTHER_PARAMETERS, _PARAMETER_FINE, _PARAMETER_COARSE = (98, 99), 100, 101
 _SOUND_OFF, _RESET, _NOTES_OFF = 120, 121, 123
 _USUAL_VOLUME = 100
-# What mido raises on a damaged file.
-_DAMAGE = OSError, EOFError, ValueError, LookupError, TypeError, mido.KeySignatureError
+_WHEEL_CENTRE = 8192
 
 
 class Tune(NamedTuple):
@@ -43,61 +46,16 @@ class _Key(NamedTuple):
 def read_tune(path: PathLike) -> Tune:
     """Read a file of type 0 or 1, with its tempo changes, pedal, pitch bend and volume."""
     channels: dict[int, _Channel] = defaultdict(_Channel)
-    drums, now = 0, 0.0
-    for now, message in _timed(_parsed(path)):
-        if getattr(message, "channel", None) == _DRUM_CHANNEL:
-            drums += message.type == "note_on" and message.velocity > 0
-        elif not message.is_meta and hasattr(message, "channel"):
-            channels[message.channel].take(now, message)
-    notes = [note for channel in channels.values() for note in channel.notes(now)]
+    messages, seconds = read_messages(path)
+    drums = 0
+    for message in messages:
+        if message.channel == _DRUM_CHANNEL:
+            drums += message.kind == NOTE_ON and message.data[1] > 0
+        else:
+            channels[message.channel].take(message)
+    notes = [note for channel in channels.values() for note in channel.notes(seconds)]
     require(notes, f"{path} holds {'only drums' if drums else 'no notes'}")
     return Tune(sorted(notes, key=lambda note: note[:4]), drums)
-
-
-def _parsed(path: PathLike) -> mido.MidiFile:
-    content = read_bytes(path)
-    if content.startswith(b"RIFF") and content[8:12] == b"RMID":
-        content = content[max(0, content.find(b"MThd")) :]
-    require(content.startswith(b"MThd"), f"{path} is not a MIDI file")
-    try:
-        song = mido.MidiFile(file=io.BytesIO(_known_chunks(content)), clip=True)
-    except _DAMAGE as error:
-        raise InputError(f"{path} is damaged: {str(error) or 'it ends too soon'}") from error
-    require(song.type in (0, 1), f"{path} is of MIDI type {song.type}. Save it as type 0 or 1")
-    has_time = song.ticks_per_beat > 0 or song.ticks_per_beat & 0xFF
-    require(has_time, f"{path} is damaged: its ticks have no length")
-    return song
-
-
-def _known_chunks(content: bytes) -> bytes:
-    """The file without makers' own chunks, which the standard says to skip and mido refuses."""
-    chunks, start = [], 0
-    while start < len(content):
-        stop = start + 8 + int.from_bytes(content[start + 4 : start + 8], "big")
-        if content[start : start + 4] in (b"MThd", b"MTrk"):
-            chunks.append(content[start:stop])
-        start = stop
-    return b"".join(chunks)
-
-
-def _timed(song: mido.MidiFile) -> Iterator[tuple[float, mido.Message]]:
-    """The messages of all tracks in order, each with its time in seconds."""
-    events: list[tuple[int, mido.Message]] = []
-    for track in song.tracks:
-        ticks = np.cumsum([message.time for message in track]).tolist()
-        events += zip(ticks, track, strict=True)
-    has_beats = song.ticks_per_beat > 0
-    if has_beats:
-        tick_seconds = _DEFAULT_TEMPO / 1e6 / song.ticks_per_beat
-    else:  # SMPTE time: frames a second, negated, and ticks a frame
-        frames = -(song.ticks_per_beat >> 8)
-        tick_seconds = 1 / ((29.97 if frames == 29 else frames) * (song.ticks_per_beat & 0xFF))
-    now, last_tick = 0.0, 0
-    for tick, message in sorted(events, key=lambda event: event[0]):
-        now, last_tick = now + (tick - last_tick) * tick_seconds, tick
-        if message.type == "set_tempo" and has_beats:
-            tick_seconds = message.tempo / 1e6 / song.ticks_per_beat
-        yield now, message
 
 
 class _Channel:
@@ -107,30 +65,35 @@ class _Channel:
         self.down: dict[int, deque[_Key]] = defaultdict(deque)
         self.sustained: list[_Key] = []
         self.ended: list[tuple[_Key, float]] = []
+        self.last_let_go: dict[int, float] = {}
         self.pedal = False
         self.wheel, self.bend_range, self.bend_range_cents = 0, 2, 0
         self.parameter: dict[int, int] = {}
         self.volume, self.expression = _USUAL_VOLUME, 127
         self.history = [(-math.inf, 0.0, 0.0)]  # seconds, bend in semitones and gain in dB
 
-    def take(self, now: float, message: mido.Message) -> None:
+    def take(self, message: Message) -> None:
         """Follow one message."""
-        if message.type == "note_on" and message.velocity:
-            self._end_sustained(now, message.note)  # the string is struck anew
-            self.down[message.note].append(_Key(now, message.note, message.velocity))
-        elif message.type in ("note_on", "note_off"):
-            self._let_go(now, message.note)
-        elif message.type == "pitchwheel":
-            self.wheel = message.pitch
+        now, kind, _, data = message
+        if kind == NOTE_ON and data[1]:
+            self._end_sustained(now, data[0])  # the string is struck anew
+            self.down[data[0]].append(_Key(now, data[0], data[1]))
+        elif kind in (NOTE_ON, NOTE_OFF):
+            self._let_go(now, data[0])
+        elif kind == PITCH_BEND:
+            self.wheel = (data[1] << 7 | data[0]) - _WHEEL_CENTRE
             self._record(now)
-        elif message.type == "control_change":
-            self._control(now, message.control, message.value)
+        elif kind == CONTROL:
+            self._control(now, data[0], data[1])
             self._record(now)
 
     def notes(self, end: float) -> list[TuneNote]:
         """All notes. Those that still sound at the file's `end` stop there."""
-        left = [*self.sustained, *(key for keys in self.down.values() for key in keys)]
-        ended = self.ended + [(key, max(end, key.start + _LAST_NOTE_SECONDS)) for key in left]
+        ended = self.ended + [(key, end) for key in self.sustained]
+        for key in (key for presses in self.down.values() for key in presses):
+            # Some programs let a key go once, however often they have pressed it.
+            stop = self.last_let_go.get(key.number, -math.inf)
+            ended.append((key, stop if stop > key.start else max(end, key.start + _LAST_SECONDS)))
         seconds, bend, gain = np.array(self.history).T
         controllers = Controller(seconds.copy(), bend), Controller(seconds.copy(), gain)
         return [
@@ -165,7 +128,7 @@ class _Channel:
 
     def _let_go(self, now: float, number: int) -> None:
         if self.down[number]:
-            key = self.down[number].popleft()
+            key, self.last_let_go[number] = self.down[number].popleft(), now
             if self.pedal:
                 self.sustained.append(key)
             else:
@@ -176,7 +139,7 @@ class _Channel:
         self.sustained = [key for key in self.sustained if number not in (None, key.number)]
 
     def _record(self, now: float) -> None:
-        bend = self.wheel / 8192 * (self.bend_range + self.bend_range_cents / 100)
+        bend = self.wheel / _WHEEL_CENTRE * (self.bend_range + self.bend_range_cents / 100)
         # General MIDI takes amplitude as the square of each controller.
         share = self.volume / _USUAL_VOLUME * self.expression / 127
         self.history.append((now, bend, 40 * math.log10(share) if share else -math.inf))

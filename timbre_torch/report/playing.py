@@ -22,7 +22,7 @@ _EXPLANATION = (
     "The model plays a few held-out notes of each instrument, told only their pitch, dynamic and "
     "length. The distance from the recording is the RMS difference in 64 mel bands over the first "
     "half second. In a training run, a sampler retunes the training note that is nearest in pitch "
-    "and dynamic. A ratio under 1 is in the model's favour."
+    "and dynamic, and releases it. A ratio under 1 is in the model's favour."
 )
 
 

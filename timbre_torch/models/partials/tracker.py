@@ -240,7 +240,7 @@ class PartialTracker(GreedyTracker):
 
     def _tracks(self, grid: list[np.ndarray], links: np.ndarray, peaks: Peaks) -> Tracks:
         limited = any(self.settings[name] is not None for name in _HARD_LIMITS)
-        if not self.settings["mend"] or limited or peaks.window_seconds is None:
+        if not self.settings.get("mend") or limited or peaks.window_seconds is None:
             return super()._tracks(grid, links, peaks)
         return mended(grid, links, peaks, self.num_frames)
 

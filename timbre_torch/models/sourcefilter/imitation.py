@@ -47,6 +47,7 @@ def follow(waveform: Tensor, sample_rate: int) -> Take:
     pitched &= power > power.max() * 10 ** (-_RANGE_DB / 10)
 
     gate = _faded(pitched)
+    gate[-1] = 0  # a recording may stop in the middle of a note
     entries = (gate > 0) & (F.pad(gate, (1, -1)) == 0)
     frame = torch.arange(len(gate), device=gate.device)
     since_entry = frame - (frame * entries).cummax(0).values

@@ -22,7 +22,7 @@ def fit_instrument(
     sample_rate: int,
     lengths: Tensor | None = None,
     *,
-    dynamic: Tensor | None = None,
+    dynamic: Tensor | float | None = None,
     f0_hz: Tensor | None = None,
     smoothness: float = 0.3,
 ) -> None:
@@ -34,7 +34,7 @@ def fit_instrument(
         waveform: Trimmed notes (batch, samples).
         sample_rate: In Hz.
         lengths: (batch,), in samples. By default there is no padding.
-        dynamic: (batch,), from 1/8 for ppp to 1 for fff; None or NaN where it is not known.
+        dynamic: (batch,) or one for all, from 1/8 for ppp to 1 for fff; None or NaN if unknown.
         f0_hz: (batch,). By default the pitches are measured.
         smoothness: As for `fit_source_filter`.
 
@@ -46,8 +46,10 @@ def fit_instrument(
     torch.Size([1, 22050])
     """
     waveform, lengths = as_batch(waveform, lengths)
-    if dynamic is None:
-        dynamic = torch.full_like(waveform[:, 0], torch.nan)
+    waveform = waveform.to(model.source_db.dtype)
+    dynamic = torch.nan if dynamic is None else dynamic
+    dynamic = torch.as_tensor(dynamic, dtype=waveform.dtype, device=waveform.device)
+    dynamic = dynamic if dynamic.ndim else dynamic.expand(len(waveform))
     fault = f"dynamic must be ({len(waveform)},), not {tuple(dynamic.shape)}"
     require(dynamic.shape == (len(waveform),), fault)
     partials = model._harmonics(waveform, sample_rate, lengths, f0_hz)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.errors import require, require_choice
+from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.features import (
     Harmonics,
     PartialEnvelopes,
@@ -287,6 +287,15 @@ class SourceFilterModel(nn.Module):
         """The least version of the model file that can hold this model."""
         return 1 if self.playable is None else 2
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "playable"):  # pickled before there were such parts
+            self.playable = None
+            self.register_load_state_dict_pre_hook(_match_parts)
+
+    def _struck(self) -> Tensor:
+        return self.playable.contour.struck if self.playable else self.contour[:, 1] > 0
+
     def _harmonics(
         self, waveform: Tensor, sample_rate: int, lengths: Tensor | None, f0_hz: Tensor | None
     ) -> Harmonics:
@@ -311,7 +320,11 @@ class SourceFilterModel(nn.Module):
         elif isinstance(instrument, int):
             count = len(self.instruments)
             require(-count <= instrument < count, f"there is no instrument {instrument} of {count}")
-        return torch.as_tensor(instrument, device=self.source_db.device).expand(batch)
+        fault = f"instrument must be a name, a number or {batch} numbers"
+        try:
+            return torch.as_tensor(instrument, device=self.source_db.device).expand(batch)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"{fault}, not {instrument!r}") from error
 
     def _counted(self, notes: PartialEnvelopes) -> tuple[Tensor, Tensor]:
         """Which partials count, and the level with 0 in frames where none does."""

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__: list[str] = []
 
+_WILD_DYNAMIC = 3  # one that is guessed from a note's level may pass 1
 _SILENT_DB = -200.0
 _SILENT_F0_HZ = 4000.0  # which has few partials to compute
 
@@ -67,6 +68,7 @@ def note_curves(
         require(((values > 0) & values.isfinite()).all(), f"{name} must be positive and finite")
     _require_amounts(vibrato_cents=vibrato_cents, vibrato_hz=vibrato_hz, drift=drift)
     dynamic = _dynamic(self, index, dynamic, f0_hz)
+    require(dynamic.abs().max() <= _WILD_DYNAMIC, "dynamic must be from 0 to 1: velocity / 128")
     seeds = row_seeds(seed, len(index), index.device)
     expression = Expression(vibrato_cents, vibrato_hz, drift)
     with without_autocast(f0_hz):
@@ -120,6 +122,8 @@ def render(
     fits = f0_hz.ndim == 2 and f0_hz.numel() and len(set(shapes)) == 1
     require(fits, f"f0_hz, level_db and onsets must all be (batch, time), not {shapes}")
     _require_amounts(drift=drift, noise=noise)
+    is_narrow = self.source_db.dtype in (torch.float16, torch.bfloat16)
+    require(not is_narrow, "half precision cannot hold a phase: call float(), or use autocast")
     batch, frames = f0_hz.shape
     f0_hz, level_db = f0_hz.to(self.source_db.dtype), level_db.to(self.source_db.dtype)
     valid = length_mask(batch_lengths(lengths, batch, frames, f0_hz.device), frames)
@@ -127,8 +131,7 @@ def render(
     f0_hz, level_db = f0_hz.where(sounding, _SILENT_F0_HZ), level_db.where(sounding, _SILENT_DB)
 
     index = self._index(instrument, batch)
-    struck = self.playable.contour.struck if self.playable else self.contour[:, 1] > 0
-    relative_db, release, age = note_phases(level_db, struck[index], onsets)
+    relative_db, release, age = note_phases(level_db, self._struck()[index], onsets)
     dynamic = _dynamic(self, index, dynamic, f0_hz)
     controls = Controls(f0_hz, relative_db, release, age.to(f0_hz) * HOP_SECONDS, dynamic)
     gain_db = _for_each("gain_db", gain_db, f0_hz).where(sounding, -torch.inf)

@@ -27,6 +27,7 @@ __all__: list[str] = []
 # Frames of all rows in one piece. The CPU's pieces fit its cache.
 _CPU_FRAMES, _DEVICE_FRAMES = 2048, 16384
 _MIN_PIECE_FRAMES = 16
+_REACH = 2 ** (3 / 12)  # over the highest pitch of training
 _FADE_IN_SECONDS = 0.003
 _PHASE_STREAM, _PARTIAL_STREAM = -2, -3  # of random numbers; the noise has those from 0 up
 # A dynamic under all that training saw is duller by this for each unit: the median of orchestral
@@ -97,26 +98,37 @@ def _spectra(
     top_hz = parts.top_hz[index, None]
     hz = parts.partials_hz(index, f0_hz)
     along = parts.places(index, controls, model.dynamic_range)
-    level_db = paper(controls, hz)
-    level_db = level_db + parts.spectrum.partials_db(index, hz, along)
+    # Far above its range the filter would leave only noise, so the highest note is transposed.
+    known_f0_hz = f0_hz.minimum(parts.pitch_range_hz[index, 1:] * _REACH)
+    known_hz = hz * (known_f0_hz / f0_hz)[..., None]
+    level_db = paper(controls, known_hz) + parts.spectrum.partials_db(index, known_hz, along)
     softer = (controls.dynamic - model.dynamic_range[index, :1]).clamp_max(0)[..., None]
     tilt_db = _SOFTER_DB_AN_OCTAVE * softer
     numbers = torch.arange(1, hz.shape[2] + 1, device=hz.device, dtype=hz.dtype)
     level_db = level_db.addcmul(tilt_db, numbers.log2())
+    partials = _amplitudes(level_db, hz, f0_hz.maximum(top_hz))
     if drift:
         wander = slow_noise(seeds, _PARTIAL_STREAM, first, *hz.shape[1:]).to(hz)
-        level_db = level_db + drift * parts.take(index, seeds).partial_drift_db[..., None] * wander
-    partials = _amplitudes(level_db, hz, f0_hz.maximum(top_hz))
+        drift_db = drift * parts.take(index, seeds).partial_drift_db[..., None]
+        partials = _drifted(partials, drift_db * wander)
 
     band_hz = bands.band_centres_hz(f0_hz)
-    harmonic = band_hz / f0_hz[..., None]
-    noise_db = parts.spectrum.noise_db(index, f0_hz, along) + tilt_db * harmonic.clamp_min(1).log2()
+    octaves = (band_hz / f0_hz[..., None]).clamp_min(1).log2()
+    noise_db = parts.spectrum.noise_db(index, known_f0_hz, along) + tilt_db * octaves
     density = _amplitudes(noise_db, band_hz, top_hz + 1)
-    # As in the analysis, rumble under half the pitch is no part of the level.
-    counted_hz = bands.band_width_hz(band_hz) * (4 * harmonic - 1.5).clamp(0, 1)
+    rumble_hz = (f0_hz[..., None] / 2).clamp_max(bands.RUMBLE_HZ)
+    counted_hz = bands.band_width_hz(band_hz) * (2 * band_hz / rumble_hz - 1.5).clamp(0, 1)
     power = partials.square().sum(2) + (density.square() * counted_hz).sum(2)
     scale = power.rsqrt()[..., None]
     return hz, partials * scale, density * scale / 2**0.5  # a sinusoid's variance is a half
+
+
+def _drifted(partials: Tensor, drift_db: Tensor) -> Tensor:
+    """The drift is against the frame's level, so a partial that makes that level has none."""
+    power = partials.square()
+    total = power.sum(2, keepdim=True)
+    moved = partials * (drift_db * (1 - power / total) * _NEPERS_A_DB).exp()
+    return moved * (total / moved.square().sum(2, keepdim=True)).sqrt()
 
 
 def _amplitudes(level_db: Tensor, hz: Tensor, top_hz: Tensor) -> Tensor:

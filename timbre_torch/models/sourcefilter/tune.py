@@ -1,5 +1,6 @@
 """Playing one note, or a tune of many that may overlap."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ __all__: list[str] = []
 _REFERENCE_DYNAMIC, _REFERENCE_DB = 100 / 128, -16.0
 _AUDIBLE_DB = 70  # under its peak, a ringing note is let go
 _BATCH_FRAMES, _LENGTH_RATIO, _PITCH_RANGE = 4096, 1.4, 12  # of notes that are rendered together
+_REPEAT_OVERLAP_SECONDS = 0.03
 _SEEDS_A_TUNE = 1_000_003
 
 
@@ -85,10 +87,7 @@ def play_tune(
     model: SourceFilterModel, name: str, notes: Sequence[TuneNote], rate: int, manner: Manner
 ) -> Tensor:
     """The sound (samples,) on the CPU, which may pass full scale. Only it grows with the tune."""
-    release = release_seconds(model, model.instruments.index(name))
-    # A short note gets a short release, or runs would blur.
-    seconds = [note.end - note.start for note in notes]
-    seconds = [held + min(release, 0.05 + held / 2) for held in seconds]
+    seconds = _lengths(model, model.instruments.index(name), notes)
     end = max(note.start + length for note, length in zip(notes, seconds, strict=True))
     waveform = torch.zeros(round((end + 3 * HOP_SECONDS) * rate))
     gain_db = _REFERENCE_DB - _reference_level_db(model, name)
@@ -113,6 +112,23 @@ def key_range(model: SourceFilterModel, name: str) -> tuple[float, float]:
         return 21, 108
     lowest, highest = model.playable.pitch_range_hz[model.instruments.index(name)].tolist()
     return hz_to_midi(lowest), hz_to_midi(highest)
+
+
+def _lengths(model: SourceFilterModel, instrument: int, notes: Sequence[TuneNote]) -> list[float]:
+    """How long each of the `notes`, which are in order, sounds with its release."""
+    release, is_struck = release_seconds(model, instrument), bool(model._struck()[instrument])
+    seconds = []
+    next_start: dict[float, float] = {}
+    for note in reversed(notes):
+        held = note.end - note.start
+        length = held + min(release, 0.05 + held / 2)  # or short notes would blur a run
+        # A held note that is repeated must be over by then, or the two would sound as one.
+        again = next_start.get(note.midi, math.inf) - note.start
+        if not is_struck and again > held / 2 and again > held - _REPEAT_OVERLAP_SECONDS:
+            length = min(length, again + _REPEAT_OVERLAP_SECONDS)
+        seconds.append(length)
+        next_start[note.midi] = note.start
+    return seconds[::-1]
 
 
 def _reference_level_db(model: SourceFilterModel, name: str) -> float:

@@ -9,7 +9,7 @@ from torch import Tensor
 from timbre_torch.features.frames import length_mask
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.models.sourcefilter.playable.drift import slow_noise
-from timbre_torch.models.sourcefilter.playable.parts import dynamic_place
+from timbre_torch.models.sourcefilter.playable.parts import USUAL_DB_BY_DYNAMIC, dynamic_place
 from timbre_torch.models.sourcefilter.playable.phases import smoothstep
 from timbre_torch.models.synthesis import draws
 
@@ -20,7 +20,7 @@ __all__ = ["NoteCurves"]
 
 _MIN_FRAMES = 3
 _PLAIN_EDGE_DB = -30.0  # the level from and to which a plain contour's times were measured
-_PLAIN_PEAK_DB, _PLAIN_DB_BY_DYNAMIC = -20.0, 24.0
+_PLAIN_PEAK_DB = -20.0
 _USUAL_VIBRATO_HZ = 5.5
 _VIBRATO_ONSET_SECONDS = 0.3
 _RATE_DRIFT, _DEPTH_DRIFT = 0.04, 0.12  # RMS shares
@@ -63,7 +63,7 @@ def typical_notes(
     louder = dynamic - trained[:, 1:2]
     if (parts := model.playable) is None:
         level_db = _plain_contour(model.contour[index], time, seconds[:, None])
-        peak_db = _PLAIN_PEAK_DB + _PLAIN_DB_BY_DYNAMIC * louder
+        peak_db = _PLAIN_PEAK_DB + USUAL_DB_BY_DYNAMIC * louder
     else:
         places = parts.pitch_place(index, f0_hz)[:, 0], dynamic_place(dynamic, trained)[:, 0]
         level_db = parts.contour(index, time, (lengths - 1).to(time) * HOP_SECONDS, *places)

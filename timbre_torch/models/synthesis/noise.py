@@ -69,6 +69,8 @@ class FilteredNoiseSynthesizer(nn.Module):
             "band_hz must be (bands,) and density (batch, time, bands) with two bands or more, "
             f"not {tuple(band_hz.shape)} and {tuple(density.shape)}",
         )
+        require(density.numel(), f"density {tuple(density.shape)} is empty")
+        require((band_hz.diff() > 0).all(), "band_hz must rise")
         batch, frames, _ = density.shape
         device = density.device
         valid = length_mask(batch_lengths(lengths, batch, frames, device), frames)

@@ -12,7 +12,7 @@ from timbre_torch.features.pitch import hz_to_midi
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter.tune import Manner, play_note
 from timbre_torch.report.playing import Comparison
-from timbre_torch.tasks.sourcefilter.sampler import remoteness, retuned
+from timbre_torch.tasks.sourcefilter.sampler import released, remoteness, retuned
 
 __all__: list[str] = []
 
@@ -48,7 +48,7 @@ def _compared(
             _, source, own_rate = sounds[sample.note]
             source = trimmed(source, own_rate)[: 2 * _MAX_SECONDS * own_rate]
             source = retuned(source, own_rate, _midi(item) - _midi(sample), rate)
-            versions["sampler"] = source[: len(recording)]
+            versions["sampler"] = released(source, rate, len(recording))
         real = mel_picture(recording, rate)
         distances = {key: distance_db(real, mel_picture(x, rate)) for key, x in versions.items()}
         yield Comparison(item.note.title, recording, versions, distances, rate)
@@ -75,7 +75,7 @@ def _dynamic(model: SourceFilterModel, item: AnalysedNote) -> float:
     if item.note.dynamic is not None:
         return item.note.dynamic
     offset, slope = model.dynamic_from_peak[model.instruments.index(item.note.instrument)].tolist()
-    return offset + slope * item.features()["peak_db"].item()
+    return min(max(offset + slope * item.features()["peak_db"].item(), 0), 1.5)
 
 
 def _read(notes: set[Note]) -> dict[Note, Sound]:

@@ -84,6 +84,7 @@ class SourceFilterTask(Task):
 
     model: SourceFilterModel
     architecture = SourceFilterModel
+    playable = False  # for a task that was pickled before there was this option
 
     def __init__(
         self,

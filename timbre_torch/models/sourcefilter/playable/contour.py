@@ -36,12 +36,14 @@ class Contour(nn.Module):
 
     struck: Tensor  # whether its notes die away by themselves
     release_seconds: Tensor  # how long it sounds on once a key is let go
+    long_seconds: Tensor  # a long note of training
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.level = SplineSum(count, _AXES, {"start": _BY_NOTE, "end": _BY_NOTE})
         self.register_buffer("struck", torch.zeros(count, dtype=torch.bool))
         self.register_buffer("release_seconds", torch.full((count,), _DAMPING_SECONDS))
+        self.register_buffer("long_seconds", torch.full((count,), _LONG_SECONDS))
 
     def forward(
         self, index: Tensor, time: Tensor, seconds: Tensor, pitch: Tensor, dynamic: Tensor
@@ -51,7 +53,10 @@ class Contour(nn.Module):
         `pitch` and `dynamic` (batch,) are places on their axes.
         """
         struck, time = self.struck[index, None], time.minimum(seconds[:, None])
-        across, along = _places(struck, time, seconds, pitch, dynamic)
+        # A held note that is longer than those of training stands still in its middle.
+        known = seconds.where(struck[:, 0], seconds.minimum(self.long_seconds[index]))[:, None]
+        known_time = time - (time - known / 2).clamp_min(0).minimum(seconds[:, None] - known)
+        across, along = _places(struck, known_time, known[:, 0], pitch, dynamic)
         across = {name: place[:, None] for name, place in across.items()}
         level_db = self.level(index, across, along)[:, 0]
         peak_db, peak = level_db.max(1, keepdim=True)
@@ -64,7 +69,8 @@ class Contour(nn.Module):
         damping_seconds = (seconds[:, None] / 3).clamp_max(_DAMPING_SECONDS)
         fade_out = (1 - (seconds[:, None] - time) / damping_seconds).clamp_min(0)
         first_db, last_db = ((level_db[:, end, None] - EDGE_DB).clamp_min(0) for end in (0, -1))
-        return level_db - first_db * fade_in - last_db * fade_out
+        ceiling_db = EDGE_DB * (2 * fade_out - 1).clamp_min(0)
+        return (level_db - first_db * fade_in - last_db * fade_out).minimum(ceiling_db)
 
     @torch.no_grad()
     def fit(
@@ -77,6 +83,7 @@ class Contour(nn.Module):
         if excitation == "auto":
             self.struck[instrument] = _dies_away(level_db, seconds).float().mean() > 0.5
         struck = self.struck[instrument]
+        self.long_seconds[instrument] = seconds.quantile(0.9)
         if struck:
             time = _spread(torch.full_like(seconds, _RING_SECONDS), 2 * _POINTS)
             values = _rung_out(level_db, time)

@@ -15,6 +15,7 @@ from timbre_torch.models.sourcefilter.playable.paper_levels import PaperLevels
 from timbre_torch.models.sourcefilter.playable.parts import (
     NUM_TAKES,
     PITCH_KNOTS,
+    USUAL_DB_BY_DYNAMIC,
     Playable,
     dynamic_place,
 )
@@ -25,7 +26,10 @@ __all__: list[str] = []
 
 _NOTES_AT_ONCE = 64
 _FULL_WEIGHT_FRAMES = 10
-_DB_BY_DYNAMIC = 20.0, 45.0  # the least keeps velocity alive where recordings were normalised
+# The least slope keeps velocity alive where recordings were normalised.
+_LEAST_DB_BY_DYNAMIC, _MOST_DB_BY_DYNAMIC = 20.0, 45.0
+_MOST_DB_BY_PITCH = 4.0  # from the median; more is mostly a change of recording gain
+_LEAST_STRUCK_VIBRATO_CENTS = 6.0
 _STIFF_SHARE = {True: 0.15, False: 0.5}  # of the notes, by whether the instrument is struck
 
 
@@ -41,7 +45,9 @@ def fit_playable(model: SourceFilterModel, examples: Iterable[Sequence[Example]]
         pitch = parts.pitch_place(index, notes.f0_hz[:, None])[:, 0]
         dynamic = dynamic_place(notes.dynamic[:, None], model.dynamic_range[index])[:, 0]
         parts.contour.fit(instrument, notes.sound.level_db, pitch, dynamic, model.excitation)
-        _fit_peak(parts, instrument, notes, pitch, model.dynamic_range[instrument, 1])
+        named = torch.stack([example.dynamic for example in own]).to(pitch)
+        louder = named - model.dynamic_range[instrument, 1]
+        _fit_peak(parts, instrument, notes.peak_db, pitch, louder)
         _fit_stiffness(parts, instrument, notes.sound.inharmonicity, pitch)
         _choose_takes(parts, instrument, notes.variation)
         partials, noise = zip(*_observed(model, parts, instrument, own), strict=True)
@@ -106,13 +112,18 @@ def _controls(notes: Example, struck: Tensor) -> spectrum.Controls:
 
 
 def _fit_peak(
-    parts: Playable, instrument: int, notes: Example, pitch: Tensor, mean_dynamic: Tensor
+    parts: Playable, instrument: int, peak_db: Tensor, pitch: Tensor, louder: Tensor
 ) -> None:
-    spread = notes.dynamic - notes.dynamic.mean()
-    slope = (spread * notes.peak_db).sum() / (spread.square().sum() + 1e-3)
-    parts.peak_db_by_dynamic[instrument] = slope = slope.clamp(*_DB_BY_DYNAMIC)
-    at_mean_db = notes.peak_db - slope * (notes.dynamic - mean_dynamic)
-    parts.peak_db[instrument] = _smooth_curve(pitch, at_mean_db)
+    """`louder` is each note's named dynamic less the mean, or NaN."""
+    spread = (louder - louder.nanmean()).nan_to_num()
+    slope = torch.full_like(peak_db[0], USUAL_DB_BY_DYNAMIC)
+    if spread.abs().max() > 1e-3:
+        slope = (spread * peak_db).sum() / spread.square().sum()
+        slope = slope.clamp(_LEAST_DB_BY_DYNAMIC, _MOST_DB_BY_DYNAMIC)
+    knots = _smooth_curve(pitch, peak_db - slope * louder.nan_to_num())
+    median = knots.quantile(0.5)
+    parts.peak_db[instrument] = knots.clamp(median - _MOST_DB_BY_PITCH, median + _MOST_DB_BY_PITCH)
+    parts.peak_db_by_dynamic[instrument] = slope
 
 
 def _fit_stiffness(parts: Playable, instrument: int, inharmonicity: Tensor, pitch: Tensor) -> None:
@@ -140,6 +151,11 @@ def _choose_takes(parts: Playable, instrument: int, variations: Tensor) -> None:
     known = variations[variations.isfinite().all(1)]
     if len(known):
         known = known.minimum(known.quantile(0.85, dim=0))
-        order = Variation(*known.T).vibrato_cents.argsort()
+        takes = Variation(*known.T)  # views
+        if parts.contour.struck[instrument]:  # whose strings beat, which is no vibrato
+            is_played = takes.vibrato_cents > _LEAST_STRUCK_VIBRATO_CENTS
+            takes.vibrato_cents.mul_(is_played)
+            takes.vibrato_db.mul_(is_played)
+        order = takes.vibrato_cents.argsort(stable=True)
         steps = 2 * torch.arange(NUM_TAKES, device=order.device) + 1
         parts.takes[instrument] = known[order[steps * len(known) // (2 * NUM_TAKES)]]

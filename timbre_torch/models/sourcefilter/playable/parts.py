@@ -13,6 +13,7 @@ __all__: list[str] = []
 
 NUM_TAKES, _TAKE_STRIDE = 15, 4
 PITCH_KNOTS = 7
+USUAL_DB_BY_DYNAMIC = 28.0  # about General MIDI's, from piano to fortissimo
 _SOFTEST = 1 / 8
 
 

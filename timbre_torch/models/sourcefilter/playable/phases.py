@@ -8,7 +8,7 @@ from torch import Tensor
 
 __all__: list[str] = []
 
-_SUSTAIN_DB = -6.0
+_SUSTAIN_DB, _SILENT_DB = -6.0, -100.0
 _BLEND_FRAMES = 20
 
 
@@ -20,7 +20,7 @@ class Phases(NamedTuple):
     release: Tensor
     """From 0 to 1. It starts to rise where `release_frames` would switch."""
     age: Tensor
-    """In frames."""
+    """In frames, from the first that sounds."""
 
 
 def note_phases(level_db: Tensor, struck: Tensor, onsets: Tensor | None = None) -> Phases:
@@ -31,7 +31,7 @@ def note_phases(level_db: Tensor, struck: Tensor, onsets: Tensor | None = None) 
     frame = torch.arange(level_db.shape[1], device=level_db.device).expand_as(level_db)
     note = torch.zeros_like(frame)
     if onsets is not None:
-        note = F.pad(onsets[:, 1:].cumsum(1), (1, 0))
+        note = F.pad(onsets[:, 1:].bool().cumsum(1), (1, 0))
 
     def by_note(values: Tensor, reduce: str) -> Tensor:
         reduced = torch.zeros_like(values).scatter_reduce(
@@ -47,7 +47,7 @@ def note_phases(level_db: Tensor, struck: Tensor, onsets: Tensor | None = None) 
     halfway = (first(is_held) + by_note(frame * is_held, "amax")) // 2
     boundary = first(relative_db >= 0).where(struck[:, None], halfway)
     release = smoothstep((frame - boundary).to(level_db) / _BLEND_FRAMES)
-    return Phases(relative_db, release, frame - by_note(frame, "amin"))
+    return Phases(relative_db, release, (frame - first(relative_db > _SILENT_DB)).clamp_min(0))
 
 
 def smoothstep(x: Tensor) -> Tensor:
