@@ -70,7 +70,7 @@ def test_every_model_bears_an_awkward_collection_and_a_late_interruption(
 
 
 def test_a_killed_run_resumes_to_the_same_model(notes, cli, tmp_path):
-    options = "trainer.max_epochs=60", f"data.root={notes}"
+    options = "trainer.max_epochs=60", "data.instruments=[hollow]", f"data.root={notes}"
     killed, script = tmp_path / "killed", Path(__file__).parents[2] / "train.py"
     child = subprocess.Popen([sys.executable, script, *options, f"output_dir={killed}"])
     while child.poll() is None and not (killed / "checkpoints" / "last.safetensors").exists():

@@ -84,6 +84,7 @@ def test_imports_stay_light(module, unwanted):
 
 
 def test_a_sweep_numbers_its_runs(notes, cli, tmp_path):
-    options = "model.mode=solve", "model.num_partials=4,6", f"data.root='{notes}'"
+    options = "model.mode=solve", "model.num_partials=4,6", "model.playable=false"
+    options += (f"data.root='{notes}'", "data.instruments=[hollow]")
     cli("train", "--multirun", *options, f"output_dir={tmp_path}")
     assert [timbre_torch.load(tmp_path / run).num_partials for run in "01"] == [4, 6]

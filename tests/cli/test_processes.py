@@ -45,7 +45,13 @@ def test_two_processes_train_what_one_does(options, notes, cli, tmp_path):
 
 def test_two_processes_count_each_test_note_once(notes, cli, tmp_path, monkeypatch):
     run, one, two = (tmp_path / name for name in ("run", "one", "two"))
-    cli("train", "model.mode=solve", f"data.root={notes}", f"output_dir={run}")
+    cli(
+        "train",
+        "model.mode=solve",
+        "model.playable=false",
+        f"data.root={notes}",
+        f"output_dir={run}",
+    )
     cli("evaluate", f"run={run}", "data.split=all", f"output_dir={one}")
     monkeypatch.setenv("TIMBRE_TORCH_BATCH_MB", "6")  # five batches
     child = script("evaluate", f"run={run}", "data.split=all", f"output_dir={two}", *TWO)

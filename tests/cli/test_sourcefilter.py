@@ -44,6 +44,7 @@ def test_every_mode_finds_the_same_model(cli, notes, run, tmp_path, options):
         "train",
         f"data.root={notes}",
         "data.instruments=[hollow]",
+        "model.playable=false",
         f"output_dir={tmp_path}",
         *options,
     )

@@ -41,7 +41,8 @@ def test_rendering_gives_the_spectrum_back_at_any_rate_and_stretch(rate, stretch
         wanted = power_density(sound, RATE, *band)
         assert power_density(back, rate, *band) == pytest.approx(wanted, rel=0.15)
     if rate > RATE:
-        assert power_density(back, rate, 8500, 20000) < 1e-4 * falling(8000) ** 2
+        faded = back * torch.hann_window(len(back))  # its cut ends would leak
+        assert power_density(faded, rate, 8500, 20000) < 1e-4 * falling(8000) ** 2
 
 
 @pytest.mark.parametrize("semitones", [-96, -24, 0, 7])
