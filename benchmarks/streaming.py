@@ -28,12 +28,12 @@ def write_notes(root: Path) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         write_notes(root := Path(scratch, "notes"))
-        for name, option in (
-            ("sourcefilter", "trainer.max_epochs=2"),
-            ("hmm", "trainer.max_epochs=1"),
+        for name, options in (
+            ("sourcefilter", ["trainer.max_epochs=2", "model.playable=false"]),
+            ("hmm", ["trainer.max_epochs=1"]),
         ):
             cost = run(
-                "train", Path(scratch, name), f"model={name}", option, f"data.root={root}"
+                "train", Path(scratch, name), f"model={name}", *options, f"data.root={root}"
             ).gigabytes
             cached = sum(path.stat().st_size for path in Path(scratch, "cache").rglob("*.*"))
             print(f"{name}: {cost:.2f} GB; the cache now holds {cached / 1e9:.1f} GB", flush=True)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 __all__: list[str] = []
 
-# Frames of all rows in one piece. The CPU's pieces fit its cache.
+# Frames of all rows in one piece. A GPU needs large pieces to hide its kernel launches.
 _CPU_FRAMES, _DEVICE_FRAMES = 2048, 16384
 _MIN_PIECE_FRAMES = 16
 _REACH = 2 ** (3 / 12)  # over the highest pitch of training
@@ -102,6 +102,7 @@ def _spectra(
     known_f0_hz = f0_hz.minimum(parts.pitch_range_hz[index, 1:] * _REACH)
     known_hz = hz * (known_f0_hz / f0_hz)[..., None]
     level_db = paper(controls, known_hz) + parts.spectrum.partials_db(index, known_hz, along)
+
     softer = (controls.dynamic - model.dynamic_range[index, :1]).clamp_max(0)[..., None]
     tilt_db = _SOFTER_DB_AN_OCTAVE * softer
     numbers = torch.arange(1, hz.shape[2] + 1, device=hz.device, dtype=hz.dtype)
@@ -116,11 +117,16 @@ def _spectra(
     octaves = (band_hz / f0_hz[..., None]).clamp_min(1).log2()
     noise_db = parts.spectrum.noise_db(index, known_f0_hz, along) + tilt_db * octaves
     density = _amplitudes(noise_db, band_hz, top_hz + 1)
-    rumble_hz = (f0_hz[..., None] / 2).clamp_max(bands.RUMBLE_HZ)
-    counted_hz = bands.band_width_hz(band_hz) * (2 * band_hz / rumble_hz - 1.5).clamp(0, 1)
-    power = partials.square().sum(2) + (density.square() * counted_hz).sum(2)
-    scale = power.rsqrt()[..., None]
+    scale = (partials.square().sum(2) + _noise_power(density, f0_hz)).rsqrt()[..., None]
     return hz, partials * scale, density * scale / 2**0.5  # a sinusoid's variance is a half
+
+
+def _noise_power(density: Tensor, f0_hz: Tensor) -> Tensor:
+    """(batch, time). As in the analysis, rumble is no part of it."""
+    band_hz = bands.band_centres_hz(density)
+    rumble_hz = (f0_hz[..., None] / 2).clamp_max(bands.RUMBLE_HZ)
+    above_rumble = (2 * band_hz / rumble_hz - 1.5).clamp(0, 1)
+    return (density.square() * (bands.band_width_hz(band_hz) * above_rumble)).sum(2)
 
 
 def _drifted(partials: Tensor, drift_db: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """Hundreds of sinusoids at the cost of a few: each frame's are summed in its spectrum.
 
 This is Rodet and Depalle's inverse-FFT synthesis. A sinusoid is spread over six bins by a B-spline,
-whose transform, a power of the sinc function, is then divided out. Its errors lie 80 dB down.
+whose transform, a power of the sinc function, is then divided out. Its errors lie 70 dB down.
 """
 
 import math

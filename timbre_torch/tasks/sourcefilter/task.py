@@ -9,7 +9,7 @@ from torch import Tensor
 
 from timbre_torch import limits, processes
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.batching import Batches, epoch_generator
+from timbre_torch.data.batching import Batches, at_most, epoch_generator
 from timbre_torch.errors import require, require_choice
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter import fitting
@@ -52,6 +52,7 @@ _DEFAULTS = {
 }
 # A preconditioned epoch goes as far in a few steps as in many.
 _PRECONDITIONED_STEPS = 8
+_MAX_PLAYABLE_NOTES = 1000  # of an instrument, which are all in memory at once
 _MIN_VALIDATION_NOTES = 30  # fewer would choose the filter's detail by chance
 
 
@@ -201,7 +202,8 @@ class SourceFilterTask(Task):
         train, validation = (self.data.notes(split) for split in ("train", "validation"))
         calibrate(self.model, batches(self.model, train), batches(self.model, validation))
         if self.playable:
-            by_instrument = (_of(name, [*train, *validation]) for name in self.model.instruments)
+            notes, names = [*train, *validation], self.model.instruments
+            by_instrument = (at_most(_of(name, notes), _MAX_PLAYABLE_NOTES) for name in names)
             fit_playable(self.model, ([*map(example_of, own)] for own in by_instrument))
 
     def test_step(self, batch: Numbered) -> None:
