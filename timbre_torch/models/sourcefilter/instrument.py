@@ -7,6 +7,7 @@ from timbre_torch.errors import require
 from timbre_torch.features import partial_envelopes
 from timbre_torch.features.frames import as_batch
 from timbre_torch.models.sourcefilter.fitting import fit_source_filter
+from timbre_torch.models.sourcefilter.likelihood import measured_harmonics
 from timbre_torch.models.sourcefilter.model import Instrument, SourceFilterModel
 from timbre_torch.models.sourcefilter.playable.examples import Example, measured
 from timbre_torch.models.sourcefilter.playable.fitting import fit_playable
@@ -52,7 +53,7 @@ def fit_instrument(
     dynamic = dynamic if dynamic.ndim else dynamic.expand(len(waveform))
     fault = f"dynamic must be ({len(waveform)},), not {tuple(dynamic.shape)}"
     require(dynamic.shape == (len(waveform),), fault)
-    partials = model._harmonics(waveform, sample_rate, lengths, f0_hz)
+    partials = measured_harmonics(model, waveform, sample_rate, lengths, f0_hz)
     notes = partial_envelopes(partials, excitation=model.excitation)
     fit_source_filter(model, instrument, notes, dynamic, smoothness=smoothness)
 

@@ -1,4 +1,4 @@
-"""The model itself: what it predicts, and how sure it is."""
+"""The model itself: its parameters, what it predicts, and how sure it is."""
 
 import math
 from collections.abc import Sequence
@@ -9,20 +9,14 @@ from torch import Tensor, nn
 
 from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.features import (
-    Harmonics,
     PartialEnvelopes,
-    harmonics,
-    note_pitch,
-    partial_envelopes,
 )
 from timbre_torch.features.envelope import EXCITATIONS
 from timbre_torch.features.frames import length_mask
-from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.variation import Variation
 from timbre_torch.models.bspline import dense_basis, local_basis
-from timbre_torch.models.sourcefilter import playing
+from timbre_torch.models.sourcefilter import likelihood, playing
 from timbre_torch.models.sourcefilter.playable.parts import Playable
-from timbre_torch.models.sourcefilter.smoothness import roughness
 from timbre_torch.models.storage import settings_of
 
 __all__ = ["SourceFilterModel"]
@@ -188,97 +182,10 @@ class SourceFilterModel(nn.Module):
         index = self._index(instrument, len(level_db))
         return self._by_level(self.variance_db2[index], level_db, release)
 
-    def analyse(
-        self,
-        waveform: Tensor,
-        sample_rate: int,
-        lengths: Tensor | None = None,
-        *,
-        f0_hz: Tensor | None = None,
-    ) -> PartialEnvelopes:
-        """Measure notes as this model's training notes were measured.
-
-        Args:
-            waveform: Trimmed notes (batch, samples), or one note (samples,).
-            sample_rate: In Hz.
-            lengths: (batch,), in samples. By default there is no padding.
-            f0_hz: (batch,). By default the pitches are measured.
-
-        Returns:
-            The partials' levels every 10 ms. Gradients reach the waveform through them.
-        """
-        found = self._harmonics(torch.atleast_2d(waveform), sample_rate, lengths, f0_hz)
-        return partial_envelopes(found, excitation=self.excitation)
-
-    def residuals(
-        self, instrument: Instrument, notes: PartialEnvelopes, dynamic: Tensor | None = None
-    ) -> Tensor:
-        """Measured less predicted levels.
-
-        Args:
-            instrument: As for `forward`.
-            notes: A batch from `analyse`.
-            dynamic: (batch,). Where it is None or NaN, the note's measured level stands in.
-
-        Returns:
-            (batch, time, partials) in dB. They are NaN but for the audible partials of frames
-            that reach `min_level_db`.
-        """
-        index = self._index(instrument, len(notes.f0_hz))
-        counted, level_db = self._counted(notes)
-        dynamic = self._fill_dynamic(index, notes.peak_db, dynamic)
-        f0_hz = notes.f0_hz.nan_to_num(_LOWEST_HZ)
-        prediction = self(index, f0_hz, level_db, notes.release, dynamic)
-        return (notes.partials_db - prediction).where(counted, torch.nan)
-
-    def log_likelihood(
-        self, instrument: Instrument, notes: PartialEnvelopes, dynamic: Tensor | None = None
-    ) -> Tensor:
-        """The log density of the `residuals`, as independent Gaussians.
-
-        Args:
-            instrument, notes, dynamic: As for `residuals`.
-
-        Returns:
-            (batch,) in nats, summed over partials and frames.
-        """
-        residuals = self.residuals(instrument, notes, dynamic)
-        variance = self.variance(instrument, self._counted(notes)[1], notes.release)
-        terms = residuals.nan_to_num().square() / variance + (2 * torch.pi * variance).log()
-        return -0.5 * terms.where(~residuals.isnan(), 0).sum((1, 2))
-
-    def loss(
-        self,
-        instrument: Instrument,
-        notes: PartialEnvelopes,
-        dynamic: Tensor | None = None,
-        *,
-        smoothness: float = 0.0,
-    ) -> Tensor:
-        """The paper's cost (eq. 10) through `forward`, for a training loop of your own.
-
-        Args:
-            instrument, notes, dynamic: As for `residuals`.
-            smoothness: The weight of the roughness penalty against the batch's summed cost. For
-                a minibatch, scale `fit_source_filter`'s by the batch's share of all notes.
-
-        Returns:
-            A scalar in dB²: the notes' costs and the penalty, over the number of notes.
-
-        >>> time = torch.arange(4000) / 16000
-        >>> model = SourceFilterModel(["flute"], num_partials=4)
-        >>> notes = model.analyse(torch.sin(2 * torch.pi * 440 * time), 16000)
-        >>> model.loss("flute", notes, smoothness=0.3).backward()
-        """
-        residuals = self.residuals(instrument, notes, dynamic)
-        squares = residuals.nan_to_num().square().sum(2)
-        heard = residuals.isfinite().any(2)
-        total = smoothness * roughness(self.source_db, self.dynamic_db, self.filter_db).sum()
-        for phase in (heard & ~notes.release, heard & notes.release):
-            means = (squares * phase).sum(1) / phase.sum(1).clamp_min(1)
-            total = total + means.sum() / (4 * self.num_partials)
-        return total / len(squares)
-
+    analyse = likelihood.analyse
+    residuals = likelihood.residuals
+    log_likelihood = likelihood.log_likelihood
+    loss = likelihood.loss
     note_curves = playing.note_curves
     render = playing.render
 
@@ -295,15 +202,6 @@ class SourceFilterModel(nn.Module):
 
     def _struck(self) -> Tensor:
         return self.playable.contour.struck if self.playable else self.contour[:, 1] > 0
-
-    def _harmonics(
-        self, waveform: Tensor, sample_rate: int, lengths: Tensor | None, f0_hz: Tensor | None
-    ) -> Harmonics:
-        if f0_hz is None:
-            f0_hz = note_pitch(waveform, sample_rate, lengths)
-            require(f0_hz.isfinite().all(), "a silent waveform has no pitch to analyse")
-        limits: dict[str, Any] = {"num_partials": self.num_partials, "max_hz": self.max_hz}
-        return harmonics(waveform, sample_rate, f0_hz, lengths, hop_seconds=HOP_SECONDS, **limits)
 
     def _take(self, index: Tensor, seeds: Tensor) -> Variation:
         if self.playable is not None:
