@@ -22,7 +22,7 @@ from timbre_torch.synthetic.performances.singing import sing, speak
 SECONDS = 6.0
 HELD_OUT = "ixox"  # a flute, which the benchmark plays in halls
 _LOWEST_NOTES, _LOWEST_SHARE = (21, 22), 0.35
-_STRUCK = {"banjo", "guitar", "harp", "marimba", "piano", "vibraphone", "xylophone"}
+STRUCK = {"banjo", "guitar", "harp", "marimba", "piano", "vibraphone", "xylophone"}
 _KINDS = {
     "played": 0.28,
     "flute": 0.16,
@@ -60,7 +60,7 @@ def instruments_of(notes: Sequence[Note]) -> list[Instrument]:
         for note in notes:
             bar.update()
             try:
-                sample = recorded_sample(*audio.read(note.path), struck=note.instrument in _STRUCK)
+                sample = recorded_sample(*audio.read(note.path), struck=note.instrument in STRUCK)
             except InputError:
                 continue
             if sample and (note.midi is None or abs(sample.midi - note.midi) < 0.7):
@@ -121,7 +121,7 @@ def _perform(rng: Generator, kind: str, instruments: Sequence[Instrument]) -> Pe
     notes = compose(rng, SECONDS, instrument.compass(), beat)
     if notes[0].midi < 40 and beat < 0.25:  # too few periods to have a pitch
         notes = compose(rng, SECONDS, instrument.compass(), 3 * beat)
-    return play(rng, notes, instrument.samples, SECONDS, struck=instrument.name in _STRUCK)
+    return play(rng, notes, instrument.samples, SECONDS, struck=instrument.name in STRUCK)
 
 
 def _random_compass(rng: Generator) -> tuple[float, float]:
@@ -147,7 +147,7 @@ def _chords(rng: Generator, instruments: Sequence[Instrument]) -> Performance:
             if rng.random() < 0.12:
                 instrument = Instrument("synthetic", synthetic_samples(rng, (lowest, lowest + 34)))
         parts.append(
-            play(rng, notes, instrument.samples, SECONDS, struck=instrument.name in _STRUCK)
+            play(rng, notes, instrument.samples, SECONDS, struck=instrument.name in STRUCK)
         )
     sound = sum(part.waveform * 10 ** (rng.uniform(-5, 0) / 20) for part in parts)
     return Performance(np.asarray(sound), parts[0].midi, parts[0].notes)

@@ -26,7 +26,13 @@ QUICK = {
     "ism": ["model.compare_states=[5]"],
     "segmental": ["model.num_rounds=1"],
     "partials": ["model.num_scenes=1", "model.test_scenes=1", "model.epochs=2"],
-    "recognizer": ["model.epochs=2", "model.members=1", "model.width=8", "model.rooms=1"],
+    "recognizer": [
+        "model.epochs=2",
+        "model.members=1",
+        "model.width=8",
+        "model.rooms=1",
+        "model.excerpts=1",
+    ],
 }
 AWKWARD = "=$a_{ <b>&ü"
 

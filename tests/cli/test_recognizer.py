@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import pytest
 import soundfile
@@ -19,6 +20,7 @@ QUICK = [
     "model.width=32",
     "model.epochs=10",
     "model.rooms=1",
+    "model.excerpts=1",
 ]
 
 
@@ -48,8 +50,26 @@ def test_several_collections_train_one_model_and_are_scored_apart(run):
     metrics = json.loads((run / "metrics.json").read_text())
     assert timbre_torch.load(run).instruments == ["bright", "hollow"]
     assert metrics["train/notes"] + metrics["validation/notes"] + metrics["test/notes"] == 40
-    keys = "test", "collections/other", "unseen/other"
-    assert [metrics[f"{key}/balanced_accuracy"] for key in keys] == [1, 1, 1]
+    keys = "test", "collections/other", "unseen/other", "left_out/other"
+    assert [metrics[f"{key}/balanced_accuracy"] for key in keys] == [1, 1, 1, 1]
+    assert "Collections left out" in (run / "report.html").read_text()
+
+
+def test_only_the_networks_are_stored(run):
+    parts = {name.split(".")[0] for name, _ in timbre_torch.load(run).named_parameters()}
+    assert parts == {"network"}
+
+
+def test_another_expert_joins_if_it_is_given_a_weight(notes, cli, tmp_path):
+    options = "model.epochs=1", "model.network_weight=0", "model.unseen_roots=[]"
+    cli("train", *QUICK, *options, f"data.root={notes}", f"output_dir={tmp_path}")
+    model = timbre_torch.load(tmp_path)
+    assert model.instruments[model.classify(hollow(), 44100).argmax()] == "hollow"
+
+
+def test_a_misspelt_collection_is_named(notes, other, cli, tmp_path):
+    options = f"data.root=['{notes}','{other}']", "model.left_out=[othre]", f"output_dir={tmp_path}"
+    assert "other" in cli("train", *QUICK, *options, code=1).err.splitlines()[-1]
 
 
 def test_evaluation_stands_beside_the_runs_own_score(run, notes, cli, tmp_path):
@@ -85,8 +105,9 @@ def test_gain_rate_silence_and_offset_hardly_matter(run):
         assert_close(model.classify(changed, rate).exp(), wanted, atol=0.03, rtol=0)
 
 
-def test_the_channel_is_marginalised_over_the_models_own_residuals(run):
-    model, profile = timbre_torch.load(run).source_filter, note_profile(hollow(), 44100)
+def test_the_channel_is_marginalised_over_the_models_own_residuals():
+    stored = timbre_torch.load(Path(__file__).parents[1] / "stored" / "1" / "recognizer")
+    model, profile = stored.source_filter, note_profile(hollow(), 44100)
     notes = channel.envelopes(profile, model.num_partials)
     wanted = torch.stack([model.residuals(name, notes).nanmean(1) for name in model.instruments], 2)
     assert_close(channel.mean_residuals(model, notes)[0], wanted.nan_to_num(), atol=1e-3, rtol=0)

@@ -5,10 +5,11 @@ import pytest
 import soundfile
 
 from timbre_torch import InputError
-from timbre_torch.data import NoteDataModule, cuts
+from timbre_torch.data import NoteDataModule
 from timbre_torch.data.collection import DEMO_ROOT
-from timbre_torch.data.several_notes import holds_several_notes
+from timbre_torch.models.notes import cuts
 from timbre_torch.models.notes.decoding import FoundNote, Transcription
+from timbre_torch.models.notes.several_notes import holds_several_notes
 
 SCALE = {"D4": 62, "F4": 65, "Gs4": 68, "B5": 83}
 

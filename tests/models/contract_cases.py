@@ -90,6 +90,11 @@ def envelopes(_, lengths, amplitude, f0_hz):
     return features.partial_envelopes(partials)[:-1]
 
 
+def identified(_, lengths, waveform):
+    found = m.identify(waveform, RATE, lengths)
+    return [torch.tensor([*own.probabilities.values()]).to(waveform.device) for own in found]
+
+
 def notes(_, lengths, waveform):
     found = m.find_notes(waveform, RATE, lengths)
     return [torch.tensor(own).to(waveform.device) for own in found]
@@ -104,6 +109,7 @@ ANALYSES = {
     "noise_envelope": Case(sound, measured_noise),
     "track_pitch": analysis(m.track_pitch),
     "find_notes": Case(sound, notes),
+    "identify": Case(sound, identified),
     "resample": Case(sound, lambda _, n, waveform: audio.resample(filled(waveform, 0), RATE, 8000)),
     "trim_silence": alone(audio.trim_silence)._replace(example=silent_edges),
     "yin": analysis(features.yin, min_hz=100),
@@ -367,7 +373,7 @@ def gestures():
 
 
 def recognizer():
-    return m.InstrumentRecognizer(["a", "b"], members=2, width=8, cepstral_weight=0.01)
+    return m.InstrumentRecognizer(["a", "b"], version=2, members=2, width=8, cepstral_weight=0.01)
 
 
 OTHERS = {

@@ -17,7 +17,7 @@ MODELS = {
     "segmental": "model.gradient_epochs=1 model.num_rounds=1 model.num_durations=2",
     "partials": "model.num_scenes=1 model.test_scenes=1 model.epochs=1 model.refinements=0",
     "recognizer": "model.epochs=1 model.members=1 model.width=8 model.rooms=1 "
-    "model.unseen_roots=[]",
+    "model.excerpts=1 model.unseen_roots=[]",
 }
 SLOW = [pytest.param(name, marks=pytest.mark.slow) for name in list(MODELS)[2:]]
 

@@ -19,7 +19,7 @@ MODELS = {
     "segmental": "model.gradient_epochs=5 model.num_rounds=0 model.num_durations=4",
     "partials": "model.num_scenes=1 model.test_scenes=1 model.epochs=5 model.refinements=0",
     "recognizer": "model.epochs=5 model.members=1 model.width=8 model.rooms=1 "
-    "model.unseen_roots=[]",
+    "model.excerpts=1 model.unseen_roots=[]",
 }
 
 

@@ -13,6 +13,7 @@ COMMANDS = {
     "hmm": "model=hmm model.covariance=diagonal model.num_states=2 model.num_components=1 "
     "model.em_iterations=1 model.gradient_epochs=2 model.max_transposition=0",
     "ism": "model=ism model.num_states=3 model.method=grouped",
+    "recognizer": "model=recognizer model.members=2 model.width=8 model.rooms=1 model.epochs=4",
 }
 
 

@@ -1,66 +1,131 @@
-"""`timbre-torch classify`."""
+"""`timbre-torch classify`, and what it shares with `identify`."""
 
 import argparse
 import contextlib
 import json
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from timbre_torch.cli.arguments import add_device, checked_device, named_sounds, parser_for
+from timbre_torch.cli.arguments import (
+    add_device,
+    add_overwrite,
+    checked_device,
+    named_sounds,
+    parser_for,
+)
 from timbre_torch.errors import InputError, require
+from timbre_torch.files import check_output, write_atomically
+
+if TYPE_CHECKING:
+    import torch
+
+    from timbre_torch.models import Identification
 
 __all__: list[str] = []
 
 _BAR_FROM = 20  # files
+_BRIEF_BYTES = 1 << 20  # of all files: loading the compiled kernels would take longer than they do
 
 
 def run(arguments: list[str]) -> None:
     """Print a line for each file. One that cannot be used is named, and the rest go on."""
     parser = parser_for("classify")
     parser.add_argument("run", type=Path, help="the folder of a classifier's run")
+    options = parse(parser, arguments)
+
+    from timbre_torch.models import GestureClassifier
+    from timbre_torch.models.storage import load
+
+    model = load(options.run)
+    fault = f"{options.run} holds a {type(model).__name__}, and"
+    require(hasattr(model, "classify"), f"{fault} this needs a classifier")
+    if options.timeline and isinstance(model, GestureClassifier):
+        raise InputError(f"{fault} --timeline needs a classifier of notes")
+    name_instruments(model, options)
+
+
+def parse(parser: argparse.ArgumentParser, arguments: list[str]) -> argparse.Namespace:
+    """Add the files and the options to `parser`, and check them before any work."""
     parser.add_argument("files", nargs="+", help="sound files, or folders of them")
     parser.add_argument("--json", action="store_true", help="a JSON object on each line")
+    parser.add_argument("--timeline", action="store_true", help="also say who plays when")
+    parser.add_argument("-o", "--output", type=Path, help="one timeline as Audacity labels (.txt)")
+    parser.add_argument("--one-note", action="store_true", help="do not look for notes in a file")
     add_device(parser)
-    _classify(parser.parse_args(arguments))
+    add_overwrite(parser)
+    options = parser.parse_args(arguments)
+    options.files = named_sounds(options.files)
+    if (path := options.output) is not None:
+        count, options.timeline = len(options.files), True
+        require(count == 1, f"-o takes the timeline of one sound, not {count}. Use --json")
+        require(path.suffix.lower() == ".txt", f"-o {path} must be Audacity labels (.txt)")
+        check_output(path, overwrite=options.overwrite, source=options.files[0])
+    return options
 
 
-def _classify(options: argparse.Namespace) -> None:
+def name_instruments(model: Any, options: argparse.Namespace) -> None:
+    """Print what `model` makes of each of the files."""
+    from timbre_torch.formats.labels import label_track
+    from timbre_torch.progress import tell, warn
+
+    device, failed = checked_device(options.device), 0
+    for name, found in _identified(model.to(device), device, options):
+        if isinstance(found, str):
+            tell(f"skipped: {found}")
+            failed += 1
+            continue
+        if found.has_chords:
+            warn(f"{name} sounds like chords or several players, so its label is less sure")
+        if options.output:
+            write_atomically(options.output, label_track(each[:3] for each in found.timeline))
+        if options.json:
+            print(json.dumps(_fields(name, found, model, options.timeline)))
+            continue
+        print(f"{name}\t{found.label}\t{found.probability:.2f}")
+        for start, end, label, probability in found.timeline if options.timeline else ():
+            print(f"{start:7.2f} to {end:7.2f} s\t{label}\t{probability:.2f}")
+    require(not failed, f"{failed} of {len(options.files)} files could not be classified")
+
+
+def _identified(
+    model: Any, device: "torch.device", options: argparse.Namespace
+) -> Iterator[tuple[str, "Identification | str"]]:
+    """Each file's name with its result or its fault, in the order given."""
     from timbre_torch.data.analysis import extract
     from timbre_torch.data.note import Note
     from timbre_torch.inference.hmm.passes import brief_job
-    from timbre_torch.models.storage import load
-    from timbre_torch.progress import progress_bar, tell
+    from timbre_torch.models import identify
+    from timbre_torch.progress import progress_bar
 
-    device = checked_device(options.device)
-    model: Any = load(options.run).to(device)
-    kind, can_reject = type(model).__name__, hasattr(model, "recognise")
-    if not hasattr(model, "classify"):
-        raise InputError(f"{options.run} holds a {kind}, and this needs a classifier")
-    notes = [Note(Path(name).expanduser(), name, "") for name in named_sounds(options.files)]
+    notes = [Note(Path(name).expanduser(), name, "") for name in options.files]
 
-    def extractor(waveform: Any, sample_rate: int, lengths: Any, hint_hz: Any) -> list[Any]:
-        if not can_reject:
-            return [{"scores": row} for row in model.classify(waveform, sample_rate, lengths).cpu()]
-        rows = zip(*(x.cpu() for x in model.recognise(waveform, sample_rate, lengths)), strict=True)
-        return [{"scores": row, "none": none} for row, none in rows]
+    def extractor(waveform: Any, sample_rate: int, lengths: Any, hint_hz: Any) -> Any:
+        return identify(waveform, sample_rate, lengths, model=model, one_note=options.one_note)
 
-    results, brief = {}, len(notes) < _BAR_FROM
-    bar = progress_bar("classifying", len(notes), "file", done=len(notes) if brief else 0)
-    with bar, brief_job() if brief else contextlib.nullcontext():
-        for note, result in extract(notes, extractor, device, finds_onsets=can_reject):
+    results: dict[Note, Any] = {}
+    few = len(notes) < _BAR_FROM
+    size = sum(note.path.stat().st_size for note in notes if note.path.is_file())
+    bar = progress_bar("classifying", len(notes), "file", done=len(notes) if few else 0)
+    with bar, brief_job() if few and size < _BRIEF_BYTES else contextlib.nullcontext():
+        for note, result in extract(notes, extractor, device, finds_onsets=True):
             results[note] = result
             bar.update()
-    for note in notes:
-        result = results[note]
-        if isinstance(result, str):
-            tell(f"skipped: {result}")
-            continue
-        chances = dict(zip(model.instruments, result["scores"].exp().tolist(), strict=True))
-        label = max(chances, key=chances.__getitem__)
-        line, chance = {"path": note.name, "label": label, "probabilities": chances}, chances[label]
-        if "none" in result:
-            line["none_probability"] = none = result["none"].item()
-            line["label"], chance = ("none", none) if none > 0.5 else (label, chance * (1 - none))
-        print(json.dumps(line) if options.json else f"{note.name}\t{line['label']}\t{chance:.2f}")
-    failed = sum(isinstance(results[note], str) for note in notes)
-    require(not failed, f"{failed} of {len(notes)} files could not be classified")
+    return ((note.name, results[note]) for note in notes)
+
+
+def _fields(name: str, found: "Identification", model: Any, timeline: bool) -> dict[str, Any]:
+    from timbre_torch.models.identification.verdict import doubts
+
+    line: dict[str, Any] = {
+        "path": name,
+        "label": found.label,
+        "probabilities": found.probabilities,
+    }
+    if hasattr(model, "recognise"):
+        line["none_probability"] = found.none_probability
+    if doubts(model):
+        line["family"] = found.family
+    if timeline:
+        line["timeline"] = [passage._asdict() for passage in found.timeline]
+    return line

@@ -109,7 +109,7 @@ def _apply(extractor: Extractor, batch: list[Sound], device: torch.device) -> li
     hint_hz = torch.tensor([midi_to_hz(number) for number in midi], device=device)
     found = extractor(waveform.to(device), batch[0].sample_rate, lengths, hint_hz)
     return [
-        own if isinstance(own, str) else {name: value.cpu() for name, value in own.items()}
+        {name: value.cpu() for name, value in own.items()} if isinstance(own, dict) else own
         for own in found
     ]
 

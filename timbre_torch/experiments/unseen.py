@@ -38,7 +38,10 @@ class AcrossCollections(Experiment):
                 labels = labels_of(notes, model.instruments)
                 across[collection_name(root)] = experts.score(*found, labels)
         metrics = {f"unseen/{k}/balanced_accuracy": v.balanced_accuracy for k, v in across.items()}
-        return Outcome(metrics=metrics) + report.collections(_tested(task), across, {})
+        for name, score in task.by_left_out.items():
+            metrics[f"left_out/{name}/balanced_accuracy"] = score.balanced_accuracy
+        tables = report.collections(_tested(task), across, {}) + report.left_out(task.by_left_out)
+        return Outcome(metrics=metrics) + tables
 
     def after_evaluation(self, task: RecognizerTask, stored: dict[str, float]) -> Outcome:
         inside = {}

@@ -21,6 +21,7 @@ RATE, HOP, MAX_FRAMES = 16000, 200, 128
 NUM_PARTIALS = 48
 MAX_HZ = 7200.0  # what a recording at 16 kHz keeps
 FLOOR_DB = -100.0
+CEPSTRA_BANDS, CEPSTRA_MAX_HZ = 56, 6500
 _ONSET_DB, _END_DB = -25, -40  # against the loudest 25 ms
 _LEAD_FRAMES = 3  # kept before the onset
 _SEARCH_SECONDS, _PITCH_FRAMES = 30, 8
@@ -81,7 +82,7 @@ def cepstra(batch: Tensor, lengths: Tensor, semitones: int = 0) -> Tensor:
     """The field `cepstra` of an `opening`, played so much higher."""
     # The same samples, said to run faster, are the note played higher.
     rate = round(RATE * 2 ** (semitones / 12))
-    bands: dict[str, Any] = {"num_bands": 56, "max_hz": 6500, "range_db": 75}
+    bands: dict[str, Any] = {"num_bands": CEPSTRA_BANDS, "max_hz": CEPSTRA_MAX_HZ, "range_db": 75}
     return mel_cepstra(batch, rate, lengths, hop_seconds=2 * HOP / rate, **bands).values
 
 

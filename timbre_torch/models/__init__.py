@@ -10,6 +10,7 @@ from timbre_torch.models.hmm.explicit_duration import ExplicitDurationHMM
 from timbre_torch.models.hmm.gaussian import GaussianEmissions
 from timbre_torch.models.hmm.model import HiddenMarkovModel
 from timbre_torch.models.hmm.timbre import TimbreClassifier
+from timbre_torch.models.identification.identifying import Identification, Passage, identify
 from timbre_torch.models.ism.bank import InterpolatingStateBank
 from timbre_torch.models.ism.codec import EncodedSound
 from timbre_torch.models.ism.layer import InterpolatingStateLayer
@@ -48,6 +49,7 @@ __all__ = [
     "HMMClassifier",
     "HarmonicSynthesizer",
     "HiddenMarkovModel",
+    "Identification",
     "InstrumentRecognizer",
     "InterpolatingStateBank",
     "InterpolatingStateLayer",
@@ -56,6 +58,7 @@ __all__ = [
     "NoteCurves",
     "PartialTracker",
     "Partials",
+    "Passage",
     "Recognition",
     "SegmentalModel",
     "SourceFilterModel",
@@ -66,6 +69,7 @@ __all__ = [
     "find_notes",
     "fit_instrument",
     "fit_source_filter",
+    "identify",
     "render_noise",
     "track_partials",
     "track_pitch",

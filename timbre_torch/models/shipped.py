@@ -1,22 +1,36 @@
 """The trained models that come with the package."""
 
+from typing import Literal, overload
+
 import torch
+from torch import nn
 
 from timbre_torch import weights
 from timbre_torch.errors import require_choice
+from timbre_torch.models.recognizer.model import InstrumentRecognizer
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 from timbre_torch.models.storage import load_as
 
 __all__ = ["pretrained"]
 
-_KINDS = {"instruments": SourceFilterModel}
+_KINDS: dict[str, type[nn.Module]] = {
+    "instruments": SourceFilterModel,
+    "recognizer": InstrumentRecognizer,
+}
 
 
-def pretrained(name: str) -> SourceFilterModel:
+@overload
+def pretrained(name: Literal["instruments"]) -> SourceFilterModel: ...
+@overload
+def pretrained(name: Literal["recognizer"]) -> InstrumentRecognizer: ...
+@overload
+def pretrained(name: str) -> nn.Module: ...
+def pretrained(name: str) -> nn.Module:
     """Load a model that comes with the package. It needs no network.
 
     Args:
-        name: "instruments" is a playable `SourceFilterModel` of many instruments.
+        name: "instruments" is a playable `SourceFilterModel` of many instruments, and
+            "recognizer" an `InstrumentRecognizer` of 22.
 
     Returns:
         A new copy of the model, on the CPU and in eval mode.

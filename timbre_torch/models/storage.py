@@ -14,7 +14,7 @@ from timbre_torch.models.sizing import SizeGuard
 
 __all__ = ["load"]
 
-FORMAT_VERSION = 2  # which added the playable parts of a source-filter model
+FORMAT_VERSION = 3  # 2 added a source-filter model's playable parts, and 3 a recogniser's version
 MODEL_FILE = "model.safetensors"
 # What building a model from wrong settings, or giving it wrong tensors, can raise.
 _DAMAGE = LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError

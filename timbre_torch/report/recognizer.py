@@ -39,3 +39,16 @@ def collections(
     text = "Each collection is scored among the instruments that it shares with the model."
     table = Table(header, rows, 3)
     return Outcome([Section("Inside and across collections", [text, table])], [table])
+
+
+def left_out(scores: Mapping[str, Score]) -> Outcome:
+    """The training collections, each as heard by the network that left it out."""
+    if not scores:
+        return Outcome()
+    rows: Any = [[name, *score[:3]] for name, score in scores.items()]
+    table = Table(["left out", "notes", "instruments", "balanced accuracy"], rows, 3)
+    text = (
+        "Each collection is scored by the one network that never heard it, choosing among all the "
+        "model's instruments. Only instruments that this network heard elsewhere count."
+    )
+    return Outcome([Section("Collections left out", [text, table])], [table])

@@ -30,9 +30,13 @@ _ADDED_OPTIONS: dict[str, dict[str, Any]] = {
     "sourcefilter": {"optimizer": "preconditioned", "batch_size": 1, "playable": False},
     "segmental": {"pitch_tracker": "yin"},
     "partials": {"mend": False},
+    "recognizer": {"version": 1, "excerpts": 0, "left_out": None},
 }
 # By model: options whose default was a number, and is now null.
-_OPENED_OPTIONS = {"sourcefilter": {"filter_octaves": 1 / 12, "smoothness": 0.3}}
+_OPENED_OPTIONS = {
+    "sourcefilter": {"filter_octaves": 1 / 12, "smoothness": 0.3},
+    "recognizer": {"harmonic_weight": 0.3, "source_filter_weight": 0.2, "cepstral_weight": 0.5},
+}
 ADDED_DATA_OPTIONS = {"cut": False, "correct_octaves": False, "libraries": False}
 
 

@@ -25,7 +25,7 @@ _STEP_CERTAINTY = 0.7  # of an onset that only a step of pitch shows
 _UNVOICED_WEIGHT, _UNVOICED_ODDS = 0.3, 1
 _RANGE_DB = 50  # under the loudest frame of any note lie hum and echoes
 _MELODY_SHARE = 0.6
-_WARNINGS = {
+WARNINGS = {
     "chords": "sounds like chords or several players, not one note at a time",
     "speech": "sounds like speech, not like notes",
 }
@@ -119,7 +119,7 @@ def _transcription(
         notes.append(FoundNote(start / FRAME_RATE, end / FRAME_RATE, *measures))
     if shares[0] > _MELODY_SHARE:
         return Transcription(notes, None)
-    return Transcription(notes, _WARNINGS[TEXTURES[1 + int(shares[1:].argmax())]])
+    return Transcription(notes, WARNINGS[TEXTURES[1 + int(shares[1:].argmax())]])
 
 
 def _segments(

@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.features import Profile
@@ -13,8 +14,10 @@ from timbre_torch.features.profile import FLOOR_DB, MAX_HZ
 
 __all__: list[str] = []
 
-NUM_CUES, NUM_HMM_CUES = 86, 29
+NUM_CUES = {1: 86, 2: 99}  # by the recogniser's version
+NUM_HMM_CUES, NUM_SMOOTH_CEPSTRA = 29, 13
 _RANGE_DB = 65  # what lies further under the peak belongs to the recording, not the instrument
+_LOUD_DB = -25
 _LOWEST, _HIGHEST = -3.0, 2.7  # of the bands, in octaves from 1 kHz
 
 
@@ -66,6 +69,23 @@ def frame_cues(notes: Profile) -> Cues:
         motion=torch.cat([level / 3 + 0.7, _slope(5 * level), *pitch_motion], 2),
         register=(2 * (-register.square().clamp_max(20)).exp()).expand(-1, power.shape[1], -1),
     )
+
+
+def network_cues(notes: Profile, version: int) -> list[Tensor]:
+    """The groups of cues (batch, time, features) that the networks of this `version` take."""
+    groups = list(frame_cues(notes))
+    if version == 1:
+        return groups
+    valid = length_mask(notes.lengths, notes.cents.shape[1])
+    # The cepstra also hear what lies between and under the partials, such as a mallet's knock.
+    cepstra = notes.cepstra[..., 1:NUM_SMOOTH_CEPSTRA].repeat_interleave(2, 1)
+    cepstra = F.pad(cepstra, (0, 0, 0, valid.shape[1] - cepstra.shape[1]))
+    # The cue `motion` flattens the wide scoops that tell a voice.
+    loud = valid & (notes.partials_db.amax(2) > _LOUD_DB)
+    cents = notes.cents.where(loud, 0)
+    centre = cents.sum(1, keepdim=True) / loud.sum(1, keepdim=True).clamp_min(1)
+    bend = ((cents - centre) / 30).clamp(-4, 4) * loud
+    return [*groups, cepstra.where(valid[..., None], 0) / 16, bend[..., None]]
 
 
 def hmm_cues(cues: Cues, notes: Profile) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""The recogniser: a weighted product of four experts."""
+"""The recogniser of single notes."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -13,7 +13,13 @@ from timbre_torch.models.hmm.classifier import HMMClassifier
 from timbre_torch.models.hmm.gaussian import GaussianEmissions
 from timbre_torch.models.hmm.model import HiddenMarkovModel
 from timbre_torch.models.recognizer.channel import marginal_scores
-from timbre_torch.models.recognizer.cues import NUM_HMM_CUES, frame_cues, hmm_cues
+from timbre_torch.models.recognizer.cues import (
+    NUM_CUES,
+    NUM_HMM_CUES,
+    frame_cues,
+    hmm_cues,
+    network_cues,
+)
 from timbre_torch.models.recognizer.network import Committee
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 from timbre_torch.models.storage import settings_of
@@ -21,6 +27,7 @@ from timbre_torch.models.storage import settings_of
 __all__ = ["InstrumentRecognizer", "Recognition"]
 
 _NUM_CEPSTRA = 37
+_FIRST_WEIGHTS = (0.3, 0.2, 0.5)  # of the experts beside the networks, in version 1
 # In nats a frame: the cepstral expert's greatest penalty, and the width of its gate.
 _MAX_PENALTY, _FAMILIAR_WIDTH = 15.0, 4.0
 _RANGE_OCTAVES = 0.25  # the scale on which a pitch outside an instrument's range grows unlikely
@@ -36,7 +43,10 @@ class Recognition(NamedTuple):
 
 
 class Opinions(NamedTuple):
-    """Each expert's log scores (batch, instruments); the network's have "none" as well."""
+    """Each expert's log scores (batch, instruments); 0 from one that the model lacks.
+
+    The networks' end with "none", and from version 2 with "another instrument" before that.
+    """
 
     network: Tensor
     harmonic: Tensor
@@ -47,19 +57,22 @@ class Opinions(NamedTuple):
 class InstrumentRecognizer(nn.Module):
     """Names the instrument of a note, also in recordings unlike those of training.
 
-    `model=recognizer` trains it. It is a weighted product of four experts. Three are made invariant
-    to the recording: an ensemble of networks and HMMs, both over a note's partials, and a
-    source-filter model under an unknown channel. The fourth, HMMs over cepstra, is gated by how
+    `pretrained("recognizer")` is one, and `model=recognizer` trains another. It is an ensemble of
+    networks over a note's partials. `identify` uses it on whole recordings.
+
+    Three more experts join the networks if any of them has a weight: HMMs over partials, a
+    source-filter model under an unknown channel, and HMMs over cepstra, which are gated by how
     much a note sounds like the training recordings.
 
     Args:
         instruments: Their names, in the order of the results.
+        version: 2, which `model=recognizer` trains, has more cues and can doubt that it knows an
+            instrument. 1 has all four experts.
         members: The number of networks in the ensemble.
         width: The hidden size of each.
         network_weight: The weight of the ensemble's log probabilities.
-        harmonic_weight: The weight of the HMMs over partials.
-        source_filter_weight: The weight of the source-filter model.
-        cepstral_weight: The weight of the HMMs over cepstra, with their gate fully open.
+        harmonic_weight, source_filter_weight, cepstral_weight: The other experts' weights. None
+            is 0.3, 0.2 and 0.5 in version 1 or where the networks have no weight, and else 0.
         seed: Of the initial parameters.
 
     >>> model = InstrumentRecognizer(["flute", "oboe"], members=1, width=8)
@@ -68,43 +81,69 @@ class InstrumentRecognizer(nn.Module):
     (torch.Size([1, 2]), torch.Size([1]))
     """
 
+    version, has_experts = 1, True  # of a pickle from before these attributes
+
     pitch_range: Tensor  # (instruments, 2), in log2 Hz
     familiar_from: Tensor  # the cepstral log-likelihood a frame at which the gate is half open
     log_sharpness: Tensor  # the log inverse temperature for unfamiliar notes, and for familiar ones
+    # From version 2:
+    pooled_log_sharpness: Tensor  # that for the mean of many notes' log probabilities
+    least_lead: Tensor  # the `lead` under which one note is of no known instrument, and many are
 
     def __init__(
         self,
         instruments: Sequence[str],
         *,
+        version: int = 1,
         members: int = 4,
         width: int = 96,
         network_weight: float = 1.0,
-        harmonic_weight: float = 0.3,
-        source_filter_weight: float = 0.2,
-        cepstral_weight: float = 0.5,
+        harmonic_weight: float | None = None,
+        source_filter_weight: float | None = None,
+        cepstral_weight: float | None = None,
         seed: int = 0,
     ) -> None:
         settings = settings_of(locals())
         super().__init__()
-        self.weights = [network_weight, harmonic_weight, source_filter_weight, cepstral_weight]
+        require(version in NUM_CUES, f"version must be 1 or 2, not {version}")
         require(min(members, width) >= 1, "members and width must be at least 1")
+        given = harmonic_weight, source_filter_weight, cepstral_weight
+        usual = _FIRST_WEIGHTS if version == 1 or network_weight == 0 else (0, 0, 0)
+        others = [u if weight is None else weight for weight, u in zip(given, usual, strict=True)]
+        self.weights = [network_weight, *others]
         require(min(self.weights) >= 0, "the experts' weights must not be negative")
+        self.version, self.has_experts = version, version == 1 or any(others)
+        self.instruments, count = list(instruments), len(instruments)
+        require(0 < count == len(set(instruments)), "instruments must be different names")
+        self.settings: dict[str, Any] = settings | {"instruments": self.instruments}
+        if self.has_experts:
+            self._add_experts(seed)
+        num_classes = count + (1 if version == 1 else 2)
+        self.network = Committee(NUM_CUES[version], num_classes, members, width, seed)
+        self.register_buffer("familiar_from", torch.zeros(()))
+        self.register_buffer("log_sharpness", torch.zeros(2))
+        if version > 1:
+            self.register_buffer("pooled_log_sharpness", torch.zeros(()))
+            self.register_buffer("least_lead", torch.zeros(2))
+
+    @property
+    def format_version(self) -> int:
+        """That of its file."""
+        return 1 if self.version == 1 else 3
+
+    def _add_experts(self, seed: int) -> None:
+        count = len(self.instruments)
         self.source_filter = SourceFilterModel(
-            instruments,
+            self.instruments,
             num_partials=24,
             max_hz=MAX_HZ,
             filter_octaves=1 / 3,
             level_segments=2,
             dynamics=False,
         )
-        self.instruments, count = list(instruments), len(instruments)
-        self.settings: dict[str, Any] = settings | {"instruments": self.instruments}
-        self.network = Committee(count + 1, members, width, seed)
         self.harmonic = _classifier(count, 3, NUM_HMM_CUES, seed)
         self.cepstral = _classifier(count, 4, _NUM_CEPSTRA, seed)
         self.register_buffer("pitch_range", torch.tensor([[4.0, 13.0]] * count))
-        self.register_buffer("familiar_from", torch.zeros(()))
-        self.register_buffer("log_sharpness", torch.zeros(2))
 
     def forward(self, notes: Profile) -> Recognition:
         """Recognise notes that are already analysed.
@@ -132,7 +171,7 @@ class InstrumentRecognizer(nn.Module):
         Returns:
             Their `Recognition`, on the model's device.
         """
-        return self(note_profile(waveform.to(self.pitch_range), sample_rate, lengths))
+        return self(note_profile(waveform.to(self.log_sharpness), sample_rate, lengths))
 
     def classify(self, waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Tensor:
         """Name each sound's instrument, as `recognise` does.
@@ -157,11 +196,16 @@ class InstrumentRecognizer(nn.Module):
             The log scores that `join` combines. The HMMs' are in nats a frame.
         """
         notes = notes._replace(lengths=notes.lengths.to(notes.cents.device))
-        cues, octaves = frame_cues(notes), notes.f0_hz.log2()[:, None]
-        frames, lengths = hmm_cues(cues, notes)
+        cues = torch.cat(network_cues(notes, self.version), 2)
+        network = self.network(cues, notes.lengths).log_softmax(2).mean(0)
+        if not self.has_experts:
+            nothing = network.new_zeros(len(network), len(self.instruments))
+            return Opinions(network, nothing, nothing, nothing)
+        frames, lengths = hmm_cues(frame_cues(notes), notes)
+        octaves = notes.f0_hz.log2()[:, None]
         outside = octaves - octaves.clamp(*self.pitch_range.T)
         return Opinions(
-            self.network(torch.cat(cues, 2), notes.lengths).log_softmax(2).mean(0),
+            network,
             self.harmonic.log_likelihoods(frames, lengths) / lengths[:, None],
             marginal_scores(self.source_filter, notes) - (outside / _RANGE_OCTAVES).square(),
             self.cepstral.log_likelihoods(notes.cepstra, lengths) / lengths[:, None],
@@ -190,10 +234,24 @@ class InstrumentRecognizer(nn.Module):
         network, harmonic, source_filter, cepstral = opinions
         familiar = self.familiarity(opinions)[:, None]
         penalty = (cepstral - cepstral.amax(1, keepdim=True)).clamp_min(-_MAX_PENALTY)
-        scores = network[:, :-1], harmonic, source_filter, familiar * penalty
+        scores = network[:, : len(self.instruments)], harmonic, source_filter, familiar * penalty
         logits = torch.stack([w * s for w, s in zip(self.weights, scores, strict=True)]).sum(0)
         sharpness = torch.lerp(self.log_sharpness[0], self.log_sharpness[1], familiar).exp()
         return Recognition((sharpness * logits).log_softmax(1), network.softmax(1)[:, -1])
+
+
+def foreign_probability(network: Tensor) -> Tensor:
+    """That each note (batch,) is of another instrument, from version 2's `Opinions.network`."""
+    return network[:, :-1].softmax(1)[:, -1]
+
+
+def lead(log_probabilities: Tensor) -> Tensor:
+    """How far the best instrument's log probability (..., instruments) lies above the mean one.
+
+    This is the max logit of open-set recognition. It is small for an instrument that is unlike all
+    that were taught, but not for one that lies between two of them.
+    """
+    return log_probabilities.amax(-1) - log_probabilities.mean(-1)
 
 
 def _classifier(count: int, num_states: int, num_features: int, seed: int) -> HMMClassifier:

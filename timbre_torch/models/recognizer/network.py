@@ -5,7 +5,6 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from timbre_torch.features.frames import length_mask
-from timbre_torch.models.recognizer.cues import NUM_CUES
 
 __all__: list[str] = []
 
@@ -20,14 +19,21 @@ class Committee(nn.Module):
     give every frame the whole note as context, and a mean over the frames feeds the output layer.
     """
 
-    def __init__(self, num_classes: int, members: int, width: int, seed: int) -> None:
+    def __init__(
+        self, num_cues: int, num_classes: int, members: int, width: int, seed: int
+    ) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
-        self.entry = _Layer(members, 2 * NUM_CUES, width, generator)
+        self.entry = _Layer(members, 2 * num_cues, width, generator)
         blocks = [_Layer(members, 3 * width, width, generator) for _ in _DILATIONS]
         self.blocks = nn.ModuleList(blocks)
         self.own, self.context = (_Layer(members, k * width, width, generator) for k in (1, 2))
         self.vote = _Layer(members, width, num_classes, generator)
+
+    def hidden_matrices(self) -> list[nn.Parameter]:
+        """The weights (members, inputs, outputs) of all layers but the last."""
+        layers = [each for each in self.modules() if isinstance(each, _Layer)]
+        return [layer.weight for layer in layers if layer is not self.vote]
 
     def forward(
         self, cues: Tensor, lengths: Tensor, dropout: torch.Generator | None = None
@@ -37,7 +43,7 @@ class Committee(nn.Module):
         `dropout` is a CPU generator, which turns dropout on.
         """
         cues = cues * length_mask(lengths, cues.shape[1])[..., None]
-        pairs = F.pad(cues, (0, 0, 0, cues.shape[1] % 2)).reshape(len(cues), -1, 2 * NUM_CUES)
+        pairs = F.pad(cues, (0, 0, 0, cues.shape[1] % 2)).reshape(len(cues), -1, 2 * cues.shape[2])
         counts, time = (lengths[:, None] + 1) // 2, pairs.shape[1]
         valid = length_mask(counts[:, 0], time)[..., None].to(cues)
         hidden = F.gelu(self.entry(pairs.expand(len(self.entry.weight), -1, -1, -1)))

@@ -1,7 +1,7 @@
 """A formant synthesiser that sings or speaks random syllables."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -28,7 +28,27 @@ __all__: list[str] = []
 _WINDOW = 400
 
 
-def sing(rng: Generator, notes: Sequence[ScoreNote], seconds: float) -> Performance:
+class Singer(NamedTuple):
+    """How a voice differs from the usual one, which is firm and a little rough."""
+
+    jitter: float = 1
+    """A factor on the quick flutter of its pitch and level."""
+    unsteadiness: float = 1
+    """A factor on its scoops and drift."""
+    softness_db: float = 0
+    """The gain of the fundamental, which is strong in a breathy voice or in falsetto."""
+    brightness_db: float = 0
+    """The gain in each octave above 1.5 kHz."""
+    breath_db: float = 0
+    """The gain of the noise in its vowels."""
+
+
+_USUAL = Singer()
+
+
+def sing(
+    rng: Generator, notes: Sequence[ScoreNote], seconds: float, singer: Singer = _USUAL
+) -> Performance:
     """Sing `notes`, most of them on a new syllable."""
     times = control_times(seconds)
     tract, sung, leads = articulate(rng, notes, times, melisma=rng.random() ** 3)
@@ -38,10 +58,10 @@ def sing(rng: Generator, notes: Sequence[ScoreNote], seconds: float) -> Performa
         times,
         slide_seconds=log_uniform(rng, 0.05, 0.2),
         vibrato_semitones=rng.choice([0, log_uniform(rng, 0.1, 1.2)]),
-        unsteadiness=rng.uniform(0.3, 1.3),
+        unsteadiness=singer.unsteadiness * rng.uniform(0.3, 1.3),
         leads=leads,
     )
-    return _voice(rng, tract, midi, times, sung)
+    return _voice(rng, tract, midi, times, sung, singer)
 
 
 def speak(rng: Generator, seconds: float) -> Performance:
@@ -58,15 +78,20 @@ def speak(rng: Generator, seconds: float) -> Performance:
         age = (times - syllable.start) / (syllable.end - syllable.start)
         inside = smooth_step(4 * age + 1) - smooth_step(4 * age - 3)
         midi += rng.normal(-1, 1.5) * (age - 0.5) * inside  # each syllable rises or falls
-    return _voice(rng, tract, midi, times, [])
+    return _voice(rng, tract, midi, times, [], _USUAL)
 
 
 def _voice(
-    rng: Generator, tract: Tract, midi: np.ndarray, times: np.ndarray, notes: list[ScoreNote]
+    rng: Generator,
+    tract: Tract,
+    midi: np.ndarray,
+    times: np.ndarray,
+    notes: list[ScoreNote],
+    singer: Singer,
 ) -> Performance:
     """Filter pulses at the pitch `midi`, and noise, by the curves of the `tract`."""
     count = round(times[-1] * RATE)
-    jitter = log_uniform(rng, 0.02, 0.25) * wander(rng, times, 90)
+    jitter = singer.jitter * log_uniform(rng, 0.02, 0.25) * wander(rng, times, 90)
     pulses = _pulse_train(midi_to_hz(at_audio_rate(midi + jitter, count)))
     window = torch.hann_window(_WINDOW)
     framing: dict[str, Any] = {
@@ -90,8 +115,15 @@ def _voice(
     tilt = (1 + (hz / rng.uniform(100, 400)) ** 2) ** -rng.uniform(0.25, 0.95)
     muffling = _amplitude(-muffling_db * ((hz - 350) / 500).clamp(0, 1))
 
-    shimmer = rng.uniform(0, 2.5) * wander(rng, times, 3) + rng.random() * wander(rng, times, 40)
-    breathiness = _amplitude(torch.tensor(rng.uniform(-45, -17))) * (hz / 1000).clamp(0.3, 4)
+    fundamental = (2 - hz / torch.from_numpy(midi_to_hz(midi)).float()).mul(2.5).clamp(0, 1)
+    octaves = (hz / 1500).clamp_min(1).log2()
+    tilt = tilt * _amplitude(singer.softness_db * fundamental + singer.brightness_db * octaves)
+
+    shimmer = rng.uniform(0, 2.5) * wander(rng, times, 3)
+    shimmer += singer.jitter * rng.random() * wander(rng, times, 40)
+    breathiness = _amplitude(torch.tensor(rng.uniform(-45, -17) + singer.breath_db)) * (
+        hz / 1000
+    ).clamp(0.3, 4)
     voiced = _unit_power((glottis + noise * breathiness) * resonance * tilt) * muffling
     spectrum = voiced * _amplitude(voice_db + torch.from_numpy(shimmer).float())
     spectrum += _unit_power(noise * resonance) * _amplitude(aspiration_db)

@@ -6,15 +6,26 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.features.profile import FLOOR_DB, HOP, NUM_PARTIALS, RATE, Profile
+from timbre_torch.features.profile import (
+    CEPSTRA_BANDS,
+    CEPSTRA_MAX_HZ,
+    FLOOR_DB,
+    HOP,
+    NUM_PARTIALS,
+    RATE,
+    Profile,
+)
+from timbre_torch.features.spectral import cosine_transform
+from timbre_torch.models.recognizer.cues import NUM_SMOOTH_CEPSTRA
 
 __all__: list[str] = []
 
 _RIPPLES = 6  # cosines over log frequency, in a smooth channel
+_DROPPED_SHARE = 0.1
 
 
 def recoloured(notes: Profile, generator: torch.Generator, strength: float = 1.0) -> Profile:
-    """`notes` through a random channel, with other noise, vibrato and swell. Cepstra stay."""
+    """`notes` through a random channel, with other noise, vibrato and swell."""
     count, frames = notes.cents.shape
 
     def uniform(*shape: int) -> Tensor:
@@ -24,7 +35,8 @@ def recoloured(notes: Profile, generator: torch.Generator, strength: float = 1.0
         return torch.randn(count, *shape or (1,), generator=generator).to(notes.cents)
 
     partials_hz = notes.f0_hz[:, None] * torch.arange(1, NUM_PARTIALS + 1).to(notes.cents)
-    octaves = (partials_hz / 1000).log2()
+    # One channel colours the partials and the bands of the cepstra.
+    octaves = (torch.cat([partials_hz, _band_hz(partials_hz).expand(count, -1)], 1) / 1000).log2()
     amount = 2 * strength * uniform() * (uniform() > 0.15)
     turns = torch.arange(1, _RIPPLES + 1).to(octaves)
     waves = (0.7 * turns * octaves[..., None] + 2 * torch.pi * uniform(1, _RIPPLES)).cos()
@@ -33,6 +45,7 @@ def recoloured(notes: Profile, generator: torch.Generator, strength: float = 1.0
     codec = (uniform() < 0.1) * 24 * (octaves - 1.5 - 1.5 * uniform()).clamp_min(0)
     small_microphone = (uniform() < 0.15) * 12 * (-octaves - 1.5 - 2 * uniform()).clamp_min(0)
     channel = amount * (ripple + tilt) - codec - small_microphone
+    octaves, channel, bands_db = octaves[:, :NUM_PARTIALS], *channel.tensor_split([NUM_PARTIALS], 1)
 
     time = torch.arange(frames).to(octaves) * HOP / RATE
     vibrato = (2 * torch.pi * ((4.5 + 2.5 * uniform()) * time + uniform())).sin()
@@ -42,7 +55,8 @@ def recoloured(notes: Profile, generator: torch.Generator, strength: float = 1.0
     partials_db = notes.partials_db + both + (2 * amount * normal(NUM_PARTIALS))[:, None]
     partials_db += vibrato[..., None] * (normal(1, 1) + normal(1, NUM_PARTIALS))
     noise_db = notes.noise_db + both + (3 * amount * normal())[:, None]
-    floor_db = (-100 + 42 * uniform())[..., None] + 2 * normal(frames, NUM_PARTIALS + 1)
+    hiss_db = (-100 + 42 * uniform())[..., None]
+    floor_db = hiss_db + 2 * normal(frames, NUM_PARTIALS + 1)
     partials_db = _summed(partials_db, floor_db[..., 1:])
     noise_db = _summed(noise_db, floor_db[..., :-1])
     heard = notes.partials_db > FLOOR_DB
@@ -51,7 +65,28 @@ def recoloured(notes: Profile, generator: torch.Generator, strength: float = 1.0
         noise_db=noise_db.where(heard, FLOOR_DB),
         cents=notes.cents * (0.3 * normal()).exp() + 20 * vibrato,
         f0_hz=notes.f0_hz * (normal()[:, 0] / 12).exp2(),
+        cepstra=_filtered_cepstra(notes.cepstra, bands_db, hiss_db),
     )
+
+
+def with_groups_dropped(groups: list[Tensor], generator: torch.Generator) -> list[Tensor]:
+    """Groups of cues (batch, time, features), each lost now and then, so that no one decides."""
+    kept = torch.rand(len(groups), len(groups[0]), 1, 1, generator=generator) > _DROPPED_SHARE
+    return [cues * own for cues, own in zip(groups, kept.to(groups[0]), strict=True)]
+
+
+def _band_hz(like: Tensor) -> Tensor:
+    """The centres (bands,) of the mel bands behind the cepstra."""
+    mel = torch.linspace(0, math.log1p(CEPSTRA_MAX_HZ / 700), CEPSTRA_BANDS + 2)[1:-1]
+    return (700 * mel.expm1()).to(like)
+
+
+def _filtered_cepstra(cepstra: Tensor, channel_db: Tensor, hiss_db: Tensor) -> Tensor:
+    """`cepstra` through a channel (batch, bands) and over a floor of noise. The deltas stay."""
+    smooth, deltas = cepstra.tensor_split([NUM_SMOOTH_CEPSTRA], 2)
+    basis = cosine_transform(torch.eye(CEPSTRA_BANDS).to(cepstra), NUM_SMOOTH_CEPSTRA)
+    level_db = _summed(smooth @ basis.T + channel_db[:, None], hiss_db)
+    return torch.cat([level_db @ basis, deltas], 2)
 
 
 def _summed(level_db: Tensor, other_db: Tensor) -> Tensor:

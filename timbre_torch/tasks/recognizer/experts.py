@@ -1,4 +1,4 @@
-"""Fitting the experts that need no gradients, and calibrating the whole."""
+"""Fitting any experts beside the networks, and calibrating the whole."""
 
 import torch
 from torch import Tensor
@@ -26,6 +26,20 @@ _MOST_NOTES, _MOST_IN_ALL = 200, 3000
 _EM_ITERATIONS = 5
 _FAMILIAR_SHARE = 0.65  # of held-out notes
 _CALIBRATION_STRENGTH = 2.0  # another collection also has other instruments and players
+
+
+def fit_and_calibrate(
+    model: InstrumentRecognizer, train: Notes, validation: Notes, rooms: int, seed: int
+) -> list[InstrumentRecognizer]:
+    """Returns a model that has not heard the `validation` notes, if there are any."""
+    first = first_member(model) if validation else model
+    fit_experts(first, train, rooms, seed)
+    calibrate(first, validation or train, held_out=bool(validation))
+    if not validation:
+        return []
+    model.familiar_from, model.log_sharpness = first.familiar_from, first.log_sharpness
+    fit_experts(model, [*train, *validation], rooms, seed)
+    return [first]
 
 
 def first_member(model: InstrumentRecognizer) -> InstrumentRecognizer:

@@ -1,8 +1,9 @@
 """Notes as the recogniser takes them: profiles of each and of its copies, and batches of those."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
@@ -11,7 +12,7 @@ from timbre_torch.data.cache import Features
 from timbre_torch.data.workers import spread
 from timbre_torch.features import Profile
 from timbre_torch.features.profile import NUM_PARTIALS, RATE, cepstra, measure, opening
-from timbre_torch.synthetic import impostors
+from timbre_torch.synthetic.excerpts import excerpts
 from timbre_torch.synthetic.rooms import elsewhere
 
 __all__: list[str] = []
@@ -37,15 +38,39 @@ class Profiles:
         sounds = [row[:length] for row, length in zip(batch, lengths.tolist(), strict=True)]
         # A note's copies must not depend on its batch.
         seeds = (lengths * 256 + (12 * own.f0_hz.log2()).round().long()).tolist()
-        generators = [torch.Generator().manual_seed(seed) for seed in seeds]
-        for copy in range(1, self.rooms + 1):
-            moved, factors = zip(*map(elsewhere, sounds, generators), strict=True)
-            heard = opening(torch.stack(moved), RATE, None)
+        for copy, each in enumerate(zip(*map(self._copies, sounds, seeds), strict=True), 1):
+            moved, factors = zip(*each, strict=True)
+            counts = lengths.new_tensor([len(sound) for sound in moved])
+            heard = opening(pad_sequence([*moved], True), RATE, counts)
             _store(notes, copy, measure(*heard, own.f0_hz * batch.new_tensor(factors)), torch.half)
-        for shift in SEMITONES if self.rooms else ():
+        for shift in self._shifts():
             for note, values in zip(notes, cepstra(batch, lengths, shift), strict=True):
                 note[f"cepstra.{shift:+}"] = values[: len(note["cepstra.0"])].half()
         return notes
+
+    def _copies(self, sound: Tensor, seed: int) -> list[tuple[Tensor, float]]:
+        """Each with the factor on its pitch."""
+        generator = torch.Generator().manual_seed(seed)
+        return [elsewhere(sound, generator) for _ in range(self.rooms)]
+
+    def _shifts(self) -> Sequence[int]:
+        return SEMITONES if self.rooms else ()
+
+
+@dataclass(frozen=True)
+class PerformedProfiles(Profiles):
+    """After the `rooms` come so many `excerpts` from phrases. Only the cepstral expert needs the
+    `shifted` cepstra."""
+
+    excerpts: int
+    shifted: bool
+
+    def _copies(self, sound: Tensor, seed: int) -> list[tuple[Tensor, float]]:
+        cuts = excerpts(sound, self.excerpts, np.random.default_rng(seed))
+        return super()._copies(sound, seed) + cuts
+
+    def _shifts(self) -> Sequence[int]:
+        return SEMITONES if self.shifted else ()
 
 
 def collate(copies: Sequence[tuple[Features, int]]) -> Profile:
@@ -61,14 +86,26 @@ def collate(copies: Sequence[tuple[Features, int]]) -> Profile:
     return Profile(partials_db, noise_db, cents[..., 0], values, f0_hz, lengths)
 
 
-def impostor_features(count: int, seed: int) -> list[Features]:
-    """Those of generated sounds that are no notes, each with one copy in a room."""
+def without_padding(notes: Profile) -> Profile:
+    """A batch that ends with its longest note."""
+    time = int(notes.lengths.max())
+    return notes._replace(
+        partials_db=notes.partials_db[:, :time],
+        noise_db=notes.noise_db[:, :time],
+        cents=notes.cents[:, :time],
+        cepstra=notes.cepstra[:, : (time + 1) // 2],
+    )
+
+
+def generated_features(
+    make: Callable[[int], Tensor], count: int, seed: int, extractor: Profiles
+) -> list[Features]:
+    """Those of `count` sounds that `make` gives at `RATE`, each from a seed."""
 
     def analyse(first: int) -> Sequence[Features]:
-        numbers = range(first, min(first + 10, count))
-        sounds = [impostors.impostor((seed << 20) + number) for number in numbers]
+        sounds = [make((seed << 20) + number) for number in range(first, min(first + 10, count))]
         lengths = torch.tensor([len(sound) for sound in sounds])
-        return Profiles(1)(pad_sequence(sounds, True), impostors.SAMPLE_RATE, lengths, lengths)
+        return extractor(pad_sequence(sounds, True), RATE, lengths, lengths)
 
     return [note for part in spread(analyse, range(0, count, 10)) for note in part]
 

@@ -9,49 +9,55 @@ from torch import Tensor
 from timbre_torch import processes
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import Batches, epoch_generator
-from timbre_torch.data.cache import Features
-from timbre_torch.errors import require_positive
+from timbre_torch.errors import require, require_positive
 from timbre_torch.features import Profile
-from timbre_torch.features.profile import MAX_FRAMES
 from timbre_torch.models import InstrumentRecognizer
-from timbre_torch.models.recognizer.cues import frame_cues
+from timbre_torch.models.recognizer.cues import network_cues
+from timbre_torch.models.storage import rebuilt
 from timbre_torch.report import recognizer as report
 from timbre_torch.report.page import Outcome
-from timbre_torch.tasks.classification import ClassifierTask, labels_of
+from timbre_torch.tasks.classification import ClassifierTask, balanced_accuracy, labels_of
 from timbre_torch.tasks.recognizer import experts
-from timbre_torch.tasks.recognizer.augmentation import recoloured
-from timbre_torch.tasks.recognizer.notes import Profiles, collate, impostor_features
+from timbre_torch.tasks.recognizer.augmentation import recoloured, with_groups_dropped
+from timbre_torch.tasks.recognizer.calibration import Unheard, calibrate, unheard_scores
+from timbre_torch.tasks.recognizer.draws import Draw, Draws, PerformedDraws
+from timbre_torch.tasks.recognizer.folds import left_out_notes
+from timbre_torch.tasks.recognizer.muon import StackedMuon
+from timbre_torch.tasks.recognizer.notes import (
+    PerformedProfiles,
+    Profiles,
+    collate,
+    without_padding,
+)
 from timbre_torch.tasks.scoring import Numbered
 from timbre_torch.tasks.task import require_finite
 
 __all__ = ["RecognizerTask"]
 
-_BATCH, _MIN_DRAWS, _MAX_DRAWS = 32, 256, 8192  # notes in a step, and in an epoch
-_DRY_SHARE, _CROPPED_SHARE, _MIN_CROP = 0.4, 0.3, 6
-_ROOM_FRAMES = 30  # about what a room's reverberation adds to a note
-_SORTED_STEPS = 4  # the draws of so many steps are sorted by length, which spares padding
-_IGNORED = -100  # by cross_entropy
-_MIN_IMPOSTORS, _MAX_IMPOSTORS = 100, 400
-
-Draw = tuple[int, int, int]
-"""A sound's number, its copy, and how many of its frames to keep."""
+_LABEL_SMOOTHING = 0.05
+_CHANNEL_STRENGTH = {1: 1.0, 2: 0.7}  # by version
 
 
 class _Step(NamedTuple):
     notes: Profile
-    labels: Tensor  # (members, batch)
+    labels: Tensor  # (batch,)
+    weights: Tensor  # (members, batch)
     seed: int
 
 
 class RecognizerTask(ClassifierTask):
-    """`model=recognizer`: the loop trains the networks, and then the other experts are fitted.
+    """`model=recognizer`: the loop trains the networks, which are then calibrated.
 
-    The first network never hears the validation notes. It alone is validated during the fit, and
-    afterwards with experts that have not heard them either.
+    The first network never hears the validation notes, and it alone is validated. Given several
+    collections, each of the others never hears some of them, and those set the calibration.
 
     Args:
+        version: Of the model. 1 also has that version's training: no excerpts, no collection left
+            out, and AdamW in place of Muon.
         rooms: How many copies of each training note are made in simulated rooms.
-        epochs, learning_rate: Of AdamW.
+        excerpts: How many are cut from phrases that are played on it.
+        left_out: The collections that a network may leave out. None is all but the largest.
+        epochs, learning_rate: Of the optimiser.
         **architecture: For `InstrumentRecognizer`, which is `model` after the fit.
 
     >>> RecognizerTask(epochs=12, members=2).epochs
@@ -62,18 +68,32 @@ class RecognizerTask(ClassifierTask):
     architecture = InstrumentRecognizer
 
     def __init__(
-        self, *, rooms: int = 4, epochs: int = 24, learning_rate: float = 0.004, **architecture: Any
+        self,
+        *,
+        version: int = 2,
+        rooms: int = 4,
+        excerpts: int = 6,
+        left_out: list[str] | None = None,
+        epochs: int = 24,
+        learning_rate: float = 0.004,
+        **architecture: Any,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
         require_positive(rooms=rooms, epochs=epochs, learning_rate=learning_rate)
-        self.model = InstrumentRecognizer(["instrument"], **architecture)  # checks the options
-        self.rooms, self.epochs, self.learning_rate = rooms, epochs, learning_rate
+        require(excerpts >= 0, f"excerpts must not be negative, not {excerpts}")
+        # This checks the options.
+        self.model = InstrumentRecognizer(["instrument"], version=version, **architecture)
+        self.rooms, self.excerpts, self.left_out = rooms, excerpts, left_out
+        self.epochs, self.learning_rate = epochs, learning_rate
         self.by_collection: dict[str, report.Score] = {}
+        self.by_left_out: dict[str, report.Score] = {}
         # The model that has not heard the validation notes, in a list to stay out of state_dict.
         self._validator: list[InstrumentRecognizer] = []
 
     def extractor(self, *, training: bool) -> Profiles:
+        if training and self.model.version > 1:
+            return PerformedProfiles(self.rooms, self.excerpts, shifted=self.model.has_experts)
         return Profiles(self.rooms if training else 0)
 
     def collate(self, notes: Notes) -> Profile:
@@ -83,30 +103,49 @@ class RecognizerTask(ClassifierTask):
         """The log probabilities (batch, instruments) by all that has not heard validation notes."""
         if self._validator:
             return self._validator[0].to(notes.f0_hz)(notes).log_probabilities
-        logits = self.model.network(torch.cat(frame_cues(notes), 2), notes.lengths)
-        return logits[0, :, :-1].log_softmax(1)
+        cues = torch.cat(network_cues(notes, self.model.version), 2)
+        logits = self.model.network(cues, notes.lengths)
+        return logits[0, :, : len(self.model.instruments)].log_softmax(1)
 
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
-        train = self.data.notes("train")
-        self.notes = [*train, *self.data.notes("validation")]
+        train, validation = self.data.notes("train"), self.data.notes("validation")
         self.model, self._validator = self._build_model(seed=self.seed), []
         self._train_only(self.model.network)
-        count = min(max(len(train) // 4, _MIN_IMPOSTORS), _MAX_IMPOSTORS)
-        self.impostors = impostor_features(count, self.seed)
-        names = self.model.instruments
-        self.labels = F.pad(labels_of(self.notes, names), (0, count), value=len(names))
-        sounds = range(len(self.labels))
-        self.held_out = torch.tensor([len(train) <= row < len(self.notes) for row in sounds])
-        self.frames = torch.tensor([len(self._features(row)["frames.0"]) for row in sounds])
+        is_first = self.model.version == 1
+        notes, members = (
+            [item.note for item in (*train, *validation)],
+            self.model.settings["members"],
+        )
+        self.is_left_out = left_out_notes(notes, members, [] if is_first else self.left_out)
+        kind = Draws if is_first else PerformedDraws
+        self.draws = kind(train, validation, self.model.instruments, self.rooms, self.seed)
+        heard = ~self.is_left_out
+        heard[0, len(train) :] = False
+        self.loss_weights = self.draws.loss_weights(heard)
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        stored = checkpoint.get("settings", self.model.settings)
+        if "version" not in stored and self.model.version > 1:  # it predates the option
+            self.model, self.hparams["version"] = rebuilt(self.model, version=1), 1
+            if self._trainer is not None:
+                self.setup(self.trainer.state.fn or "")
+        super().on_load_checkpoint(checkpoint)
 
     def train_dataloader(self) -> Batches:
-        return Batches(self._plan, self._step)
+        def plan() -> list[tuple[list[Draw], int]]:
+            return self.draws.plan(epoch_generator(self.seed, self.current_epoch))
+
+        return Batches(plan, self._step)
 
     def configure_optimizers(self) -> Any:
-        parameters = self.model.network.parameters()
-        optimizer = torch.optim.AdamW(parameters, self.learning_rate, weight_decay=0.05)
+        network = self.model.network
+        optimizer = torch.optim.AdamW(network.parameters(), self.learning_rate, weight_decay=0.05)
+        if self.model.version > 1:
+            matrices = network.hidden_matrices()
+            rest = [p for p in network.parameters() if p not in set(matrices)]
+            optimizer = StackedMuon(matrices, rest, self.learning_rate)
         steps = max(1, self.trainer.estimated_stepping_batches)
 
         def warm_up_and_decay(step: int) -> float:
@@ -116,26 +155,38 @@ class RecognizerTask(ClassifierTask):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def training_step(self, step: _Step) -> Tensor:
-        notes = recoloured(step.notes, torch.Generator().manual_seed(step.seed))
-        cues = torch.cat(frame_cues(notes), 2)[:, : int(notes.lengths.max())]
-        dropout = torch.Generator().manual_seed(step.seed + 1)
-        logits = self.model.network(cues, notes.lengths, dropout)
-        loss = F.cross_entropy(logits.flatten(0, 1), step.labels.flatten(), label_smoothing=0.05)
+        generator = torch.Generator().manual_seed(step.seed)
+        notes = recoloured(step.notes, generator, _CHANNEL_STRENGTH[self.model.version])
+        groups = network_cues(notes, self.model.version)
+        if self.model.version > 1:
+            groups = with_groups_dropped(groups, generator)
+        cues = torch.cat(groups, 2)[:, : int(notes.lengths.max())]
+        logits = self.model.network(cues, notes.lengths, generator.manual_seed(step.seed + 1))
+        labels = step.labels.expand(len(logits), -1)
+        losses = F.cross_entropy(
+            logits.mT, labels, reduction="none", label_smoothing=_LABEL_SMOOTHING
+        )
+        loss = (losses * step.weights).sum() / step.weights.sum().clamp_min(1)
         self.log("train/loss", loss, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         return loss
 
     def on_fit_end(self) -> None:
         super().on_fit_end()
-        model = self.model
-        require_finite(model.network.parameters(), self.learning_rate)
+        require_finite(self.model.network.parameters(), self.learning_rate)
         train, validation = self.data.notes("train"), self.data.notes("validation")
-        first = experts.first_member(model) if validation else model
-        experts.fit_experts(first, train, self.rooms, self.seed)
-        experts.calibrate(first, validation or train, held_out=bool(validation))
-        if validation:
-            self._validator = [first]
-            model.familiar_from, model.log_sharpness = first.familiar_from, first.log_sharpness
-            experts.fit_experts(model, self.notes, self.rooms, self.seed)
+        members, rows = self.is_left_out.nonzero().T
+        left_out = Unheard([self.draws.notes[row] for row in rows.tolist()], members)
+        last_copy = self.rooms + self.excerpts
+        if self.model.has_experts:
+            self._validator = experts.fit_and_calibrate(
+                self.model, train, validation, self.rooms, self.seed
+            )
+        elif left_out.notes:
+            calibrate(self.model, left_out, last_copy, across=True)
+        elif validation:
+            unheard = Unheard(validation, torch.zeros(len(validation), dtype=torch.long))
+            calibrate(self.model, unheard, last_copy, across=False)
+        self.by_left_out = self._score_left_out(left_out) if left_out.notes else {}
 
     def test_step(self, batch: Numbered) -> None:
         self.scores.add(batch.rows, *self.model(batch.inputs))
@@ -156,35 +207,22 @@ class RecognizerTask(ClassifierTask):
     def outcome(self) -> Outcome:
         return report.outcome(self.predictions)
 
-    def _features(self, row: int) -> Features:
-        count = len(self.notes)
-        return self.notes[row].features() if row < count else self.impostors[row - count]
-
-    def _plan(self) -> list[tuple[list[Draw], int]]:
-        """Each step's draws, of about one length, and a seed. All classes come equally often."""
-        generator = epoch_generator(self.seed, self.current_epoch)
-        count = min(max(len(self.notes), _MIN_DRAWS), _MAX_DRAWS) // _BATCH * _BATCH
-        weights = 1 / self.labels.bincount()[self.labels]
-        rows = weights.multinomial(count, replacement=True, generator=generator)
-        dry, room, whole, kept = torch.rand(4, count, generator=generator)
-        is_note = rows < len(self.notes)  # an impostor has one room
-        copies = (1 + room * self.rooms * is_note).long() * (dry > _DRY_SHARE)
-        cropped = (_MIN_CROP + kept * (MAX_FRAMES - _MIN_CROP)).long()
-        frames = cropped.where(whole < _CROPPED_SHARE, MAX_FRAMES)
-
-        length = frames.minimum(self.frames[rows] + _ROOM_FRAMES * (copies > 0))
-        group = torch.arange(count) // (_SORTED_STEPS * _BATCH)
-        order = (length + 2 * MAX_FRAMES * group).argsort(stable=True)
-        steps = torch.stack([rows, copies, frames], 1)[order].view(-1, _BATCH, 3)
-        steps = steps[torch.randperm(len(steps), generator=generator)]
-        seeds = torch.randint(1 << 31, (len(steps),), generator=generator)
-        return list(zip(steps.tolist(), seeds.tolist(), strict=True))
+    def _score_left_out(self, unheard: Unheard) -> dict[str, report.Score]:
+        """Each collection, by the network that never heard it, among all instruments."""
+        predicted = unheard_scores(self.model, unheard).argmax(1)
+        labels, scores = labels_of(unheard.notes, self.model.instruments), {}
+        for name in sorted({item.note.collection for item in unheard.notes}):
+            own = torch.tensor([item.note.collection == name for item in unheard.notes])
+            accuracy = balanced_accuracy(predicted[own], labels[own])
+            scores[name] = report.Score(int(own.sum()), len(labels[own].unique()), accuracy, None)
+        return scores
 
     def _step(self, entry: tuple[list[Draw], int]) -> _Step:
         draws, _ = processes.weighted_share(entry[0])
-        notes = collate([(self._features(row), copy) for row, copy, _ in draws])
+        notes = collate([(self.draws.features(row), copy) for row, copy, _ in draws])
         rows, _, frames = torch.tensor(draws).T
-        labels = self.labels[rows].repeat(self.model.settings["members"], 1)
-        labels[0, self.held_out[rows]] = _IGNORED
         cropped = notes._replace(lengths=notes.lengths.minimum(frames))
-        return _Step(cropped, labels, entry[1] + 2 * processes.rank())
+        if self.model.version > 1:
+            cropped = without_padding(cropped)
+        seed = entry[1] + 2 * processes.rank()
+        return _Step(cropped, self.draws.labels[rows], self.loss_weights[:, rows], seed)

@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from timbre_torch.data.envelope import HOP_SECONDS
 from timbre_torch.models.notes.decoding import FoundNote
+from timbre_torch.models.notes.envelope import HOP_SECONDS
 
 __all__: list[str] = []
 

@@ -1,0 +1,1 @@
+"""Naming the instrument of a whole recording, with any classifier of notes."""

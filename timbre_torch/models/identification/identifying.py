@@ -1,0 +1,131 @@
+"""From a recording to its instrument, and to who plays when."""
+
+import functools
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from timbre_torch.errors import require
+from timbre_torch.features.frames import checked_batch
+from timbre_torch.models.identification.hearing import Heard, hear
+from timbre_torch.models.identification.timeline import players
+from timbre_torch.models.identification.verdict import Verdict, mixed, pooled, verdict
+from timbre_torch.models.segmental.gestures import GestureClassifier
+from timbre_torch.models.shipped import pretrained
+
+__all__ = ["Identification", "Passage", "identify"]
+
+_LONG_REST_SECONDS = 2.0  # which ends a passage
+
+
+class Passage(NamedTuple):
+    """A stretch of a recording that one instrument plays, with no rest of 2 s."""
+
+    start: float
+    """Seconds from the start of the recording."""
+    end: float
+    label: str
+    """As `Identification.label`, from all the passages of this player."""
+    probability: float
+
+
+class Identification(NamedTuple):
+    """The result of `identify`."""
+
+    label: str
+    """The instrument that plays most. A recogniser may also give a family, "unknown" or "none"."""
+    probability: float
+    """That of the label."""
+    probabilities: dict[str, float]
+    """Each instrument's, given that it is one of them. Several players share them out."""
+    family: str | None
+    """Such as "strings" or "brass", if that is sure."""
+    none_probability: float
+    """That it is no instrument, but speech, a drum or noise. Only a recogniser judges this."""
+    num_notes: int
+    has_chords: bool
+    """Whether the note finder heard several notes at once, which makes the answer less sure."""
+    timeline: list[Passage]
+
+
+@torch.no_grad()
+def identify(
+    waveform: Tensor,
+    sample_rate: int,
+    lengths: Tensor | None = None,
+    *,
+    model: nn.Module | None = None,
+    one_note: bool = False,
+) -> Identification | list[Identification]:
+    """Name the instrument of a solo recording, or of a single note.
+
+    It finds the notes, and the model scores each. An HMM then groups them by player, and the
+    scores of each player's notes are pooled. A single note gets the model's own probabilities.
+
+    Args:
+        waveform: (samples,), or (batch, samples) for a list of results.
+        sample_rate: In Hz.
+        lengths: (batch,) samples. The default is all of them.
+        model: A trained classifier, whose device does the work. The default is
+            `pretrained("recognizer")` on the waveform's. A `GestureClassifier` cuts nothing.
+        one_note: Take each sound as one note, which spares the note finder.
+
+    Returns:
+        The `Identification`.
+
+    >>> from timbre_torch.data import NoteDataModule
+    >>> data = NoteDataModule(instruments=["oboe"], sample_rate=16000)
+    >>> data.setup("fit")
+    >>> found = identify(next(iter(data.test_dataloader())).waveform[0], 16000)
+    >>> found.label, found.family
+    ('oboe', 'reeds')
+    """
+    batch, lengths = checked_batch(waveform, lengths)
+    classifier: Any = _shipped(batch.device) if model is None else model
+    fault = f"model must be a classifier, not a {type(classifier).__name__}"
+    require(hasattr(classifier, "classify"), fault)
+    batch = batch.to(next(classifier.parameters()))
+    sounds = [row[:count] for row, count in zip(batch, lengths.tolist(), strict=True)]
+    require(all(sound.isfinite().all() for sound in sounds), "waveform has NaN or infinite samples")
+    cut = not one_note and not isinstance(classifier, GestureClassifier)
+    heard = hear(classifier, sounds, sample_rate, cut=cut)
+    found = [_identification(classifier, notes) for notes in heard]
+    return found[0] if waveform.ndim == 1 else found
+
+
+@functools.cache
+def _shipped(device: torch.device) -> nn.Module:
+    with torch.inference_mode(False):
+        return pretrained("recognizer").to(device)
+
+
+def _identification(model: Any, notes: Heard) -> Identification:
+    is_single = len(notes.weight) == 1
+    states = [0] if is_single else players(notes).tolist()
+    own_notes = {state: notes.some(torch.tensor(states) == state) for state in set(states)}
+    beliefs = {state: pooled(model, own) for state, own in own_notes.items()}
+    verdicts = {state: verdict(model, belief) for state, belief in beliefs.items()}
+    whole = mixed([*beliefs.values()], [float(own.weight.sum()) for own in own_notes.values()])
+    label, probability, family = verdict(model, whole)
+    return Identification(
+        label=label,
+        probability=probability,
+        probabilities=dict(zip(model.instruments, whole.probabilities.tolist(), strict=True)),
+        family=family,
+        none_probability=whole.none_probability,
+        num_notes=len(states),
+        has_chords=notes.has_chords,
+        timeline=_passages(notes, [verdicts[state] for state in states]),
+    )
+
+
+def _passages(notes: Heard, verdicts: list[Verdict]) -> list[Passage]:
+    passages: list[Passage] = []
+    for start, end, said in zip(notes.start.tolist(), notes.end.tolist(), verdicts, strict=True):
+        last = passages[-1] if passages else None
+        if last and last.label == said.label and start - last.end < _LONG_REST_SECONDS:
+            passages[-1] = last._replace(end=end)
+        else:
+            passages.append(Passage(start, end, said.label, said.probability))
+    return passages

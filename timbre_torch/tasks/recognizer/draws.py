@@ -1,0 +1,154 @@
+"""What the networks hear in an epoch: which sound, which copy of it, and how much of that."""
+
+import functools
+from collections import Counter
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from timbre_torch.data.analysis import Notes
+from timbre_torch.data.cache import Features
+from timbre_torch.data.note import Note
+from timbre_torch.features.profile import MAX_FRAMES
+from timbre_torch.synthetic.foreign import foreign_note
+from timbre_torch.synthetic.impostors import impostor
+from timbre_torch.tasks.classification import labels_of
+from timbre_torch.tasks.recognizer.notes import PerformedProfiles, Profiles, generated_features
+
+__all__: list[str] = []
+
+_MIN_DRAWS, _MAX_DRAWS = 256, 8192  # in an epoch
+_SORTED_STEPS = 4  # the draws of so many steps are sorted by length, which spares padding
+_MIN_GENERATED, _MAX_GENERATED = 100, 400
+_KEPT_NOTES = 6000  # in memory: about 1 GB
+
+Draw = tuple[int, int, int]
+"""A sound's number, its copy, and how many of its frames to keep."""
+
+
+class Draws:
+    """Version 1: the `notes` and then impostors, dry or in rooms. Classes come equally often."""
+
+    batch_size = 32
+
+    def __init__(
+        self, train: Notes, validation: Notes, instruments: Sequence[str], rooms: int, seed: int
+    ) -> None:
+        self.notes, self.rooms = [*train, *validation], rooms
+        count = min(max(len(train) // 4, _MIN_GENERATED), _MAX_GENERATED)
+        classes = self._generate(count, seed)
+        self.generated = [features for own in classes for features in own]
+        extra = [len(instruments) + number for number, own in enumerate(classes) for _ in own]
+        self.labels = torch.cat([labels_of(self.notes, instruments), torch.tensor(extra)])
+        self.chances = self._chances()
+        self._frames = [
+            [len(values) for values in _copies_of(self.features(row))]
+            for row in range(len(self.labels))
+        ]
+
+    def features(self, row: int) -> Features:
+        """Those of a sound."""
+        if row >= len(self.notes):
+            return self.generated[row - len(self.notes)]
+        return self._kept[row] if row < _KEPT_NOTES else self.notes[row].features()
+
+    @functools.cached_property
+    def _kept(self) -> list[Features]:
+        return [item.features() for item in self.notes[:_KEPT_NOTES]]
+
+    def plan(self, generator: torch.Generator) -> list[tuple[list[Draw], int]]:
+        """Each step's draws, of about one length, and a seed."""
+        count = min(max(len(self.notes), _MIN_DRAWS), _MAX_DRAWS)
+        count -= count % self.batch_size
+        rows = self.chances.multinomial(count, replacement=True, generator=generator)
+        copies, frames, length = self._choose(rows, torch.rand(4, count, generator=generator))
+        group = torch.arange(count) // (_SORTED_STEPS * self.batch_size)
+        order = (length + 2 * MAX_FRAMES * group).argsort(stable=True)
+        steps = torch.stack([rows, copies, frames], 1)[order].view(-1, self.batch_size, 3)
+        steps = steps[torch.randperm(len(steps), generator=generator)]
+        seeds = torch.randint(1 << 31, (len(steps),), generator=generator)
+        return list(zip(steps.tolist(), seeds.tolist(), strict=True))
+
+    def loss_weights(self, heard: Tensor) -> Tensor:
+        """(members, sounds), for networks that have `heard` (members, notes) only some notes."""
+        return F.pad(heard.float(), (0, len(self.generated)), value=1)
+
+    def _generate(self, count: int, seed: int) -> list[list[Features]]:
+        """The sounds of each class that follows the instruments."""
+        return [generated_features(impostor, count, seed, Profiles(1))]
+
+    def _chances(self) -> Tensor:
+        return 1 / self.labels.bincount()[self.labels]
+
+    def _choose(self, rows: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each draw's copy, its most frames, and about how long it will be."""
+        dry_share, cropped_share, fewest_frames, room_frames = 0.4, 0.3, 6, 30
+        dry, room, whole, kept = uniform
+        is_note = rows < len(self.notes)  # an impostor has one room
+        copies = (1 + room * self.rooms * is_note).long() * (dry > dry_share)
+        cropped = (fewest_frames + kept * (MAX_FRAMES - fewest_frames)).long()
+        frames = cropped.where(whole < cropped_share, MAX_FRAMES)
+        own = torch.tensor([self._frames[row][0] for row in rows.tolist()])
+        return copies, frames, frames.minimum(own + room_frames * (copies > 0))
+
+
+class PerformedDraws(Draws):
+    """Version 2: also excerpts from phrases, and foreign instruments. Collections weigh evenly."""
+
+    batch_size = 48
+
+    def loss_weights(self, heard: Tensor) -> Tensor:
+        """The notes that a network hears make up for the others of their instrument."""
+        weights = super().loss_weights(heard)
+        classes = F.one_hot(self.labels).float() * self.chances[:, None]
+        share_heard = (weights @ classes / classes.sum(0)).clamp_min(1e-6)
+        return weights / share_heard[:, self.labels]
+
+    def _generate(self, count: int, seed: int) -> list[list[Features]]:
+        extractor = PerformedProfiles(1, excerpts=1, shifted=False)
+        foreign = generated_features(foreign_note, count // 2, seed, extractor)
+        return [foreign, *super()._generate(count, seed)]
+
+    def _chances(self) -> Tensor:
+        chances = note_chances([item.note for item in self.notes])
+        generated = self.labels[len(self.notes) :]
+        return torch.cat([chances, 1 / generated.bincount()[generated]])
+
+    def _choose(self, rows: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        dry_share, excerpt_share, cropped_share, fewest_frames = 0.3, 0.42, 0.5, 10
+        kind, which, whole, kept = uniform
+        lengths = [self._frames[row] for row in rows.tolist()]
+        rooms = torch.where(rows < len(self.notes), self.rooms, 1)
+        excerpts = torch.tensor([len(own) for own in lengths]) - 1 - rooms
+        is_excerpt = (kind > 1 - excerpt_share) & (excerpts > 0)
+        copies = torch.where(is_excerpt, 1 + rooms + which * excerpts, 1 + which * rooms).long()
+        copies *= kind > dry_share
+        # Every length is heard of every instrument, so that none is known by its collection's.
+        cropped = (fewest_frames * (MAX_FRAMES / fewest_frames) ** kept**0.7).long()
+        frames = cropped.where(whole < cropped_share, MAX_FRAMES)
+        own = [each[copy] for each, copy in zip(lengths, copies.tolist(), strict=True)]
+        return copies, frames, frames.minimum(torch.tensor(own))
+
+
+def note_chances(notes: Sequence[Note]) -> Tensor:
+    """How often to draw each note (notes,).
+
+    An instrument's collections share its draws by the roots of their sizes: far more evenly than
+    their notes would, yet five notes do not count as much as a hundred at every dynamic. Its draws
+    grow with the root of the number of collections, since it has that much more to teach.
+    """
+    sizes = Counter((note.instrument, note.collection) for note in notes)
+    worth = {key: size**0.5 for key, size in sizes.items()}
+    chances = {}
+    for (instrument, collection), size in sizes.items():
+        own = [value for (name, _), value in worth.items() if name == instrument]
+        share = worth[instrument, collection] / sum(own)
+        chances[instrument, collection] = share * len(own) ** 0.5 / size
+    return torch.tensor([chances[note.instrument, note.collection] for note in notes])
+
+
+def _copies_of(features: Features) -> list[Tensor]:
+    count = sum(name.startswith("frames.") for name in features)
+    return [features[f"frames.{copy}"] for copy in range(count)]
