@@ -80,8 +80,10 @@ def doubt(said: Sequence[Answer]) -> str:
     """How answers that name no instrument divide, and how sure the others are."""
     unknown = fmean(answer.found.label in ("unknown", "none") for answer in said)
     family = fmean(answer.found.label == family_of(answer.instrument) for answer in said)
+    given = [x.found.family == family_of(x.instrument) for x in said if x.found.family]
     named = [answer.found.probability for answer in said if not answer.abstains()]
     return (
         f"{len(said)} sounds: {unknown:.2f} unknown or none, {family:.2f} the right family, "
-        f"{len(named) / len(said):.2f} an instrument, at {fmean(named or [0]):.2f}"
+        f"{len(named) / len(said):.2f} an instrument, at {fmean(named or [0]):.2f}; "
+        f"{len(given) / len(said):.2f} have a family, which is right in {fmean(given or [0]):.2f}"
     )

@@ -75,6 +75,27 @@ def test_a_batch_of_a_performance_and_a_note_equals_the_single_results():
         assert each.probabilities == pytest.approx(identify(sound, RATE).probabilities, abs=1e-3)
 
 
+def test_a_tap_long_before_a_note_is_passed_over_and_silence_is_none():
+    lead = torch.zeros(3 * RATE)
+    lead[800:880] = 0.3 * torch.randn(80, generator=torch.Generator().manual_seed(0))
+    found = identify(torch.cat([lead, scale("oboe", 1), 0 * lead]), RATE)
+    assert found.label == "oboe" and found.timeline[0][:2] == pytest.approx((3, 3.6), abs=0.15)
+    assert identify(torch.zeros(RATE), RATE).label == "none"
+
+
+def test_an_announcement_is_no_player(corpora):
+    speech, _ = audio.read(corpora / "sounds" / "speech-female.wav", RATE)
+    found = identify(torch.cat([speech / speech.abs().max() / 2, scale("clarinet", 10)]), RATE)
+    assert [each.label for each in (*found.timeline, found)] == ["none", "clarinet", "clarinet"]
+
+
+def test_autocast_changes_no_label():
+    model, note = timbre_torch.pretrained("recognizer"), scale("oboe", 1)
+    with torch.autocast("cpu"):
+        best = model.instruments[model.classify(note, RATE).argmax()]
+        assert best == identify(note, RATE).label == "oboe"
+
+
 def test_a_synthesiser_is_unknown_and_noise_is_none():
     time = torch.arange(RATE) / RATE
     saw = sum(torch.sin(2 * torch.pi * 220 * k * time) / k for k in range(1, 35))

@@ -5,14 +5,17 @@ import pytest
 import soundfile
 import torch
 import torch.nn.functional as F
+from lightning.pytorch import Trainer
 from torch.testing import assert_close
 
 import timbre_torch
 from tests.signals import hz, tone, write_collection
 from timbre_torch import audio
 from timbre_torch.cli.main import main
+from timbre_torch.data import NoteDataModule
 from timbre_torch.features import note_profile
 from timbre_torch.models.recognizer import channel
+from timbre_torch.tasks import RecognizerTask
 
 QUICK = [
     "model=recognizer",
@@ -60,11 +63,28 @@ def test_only_the_networks_are_stored(run):
     assert parts == {"network"}
 
 
+@pytest.mark.slow
 def test_another_expert_joins_if_it_is_given_a_weight(notes, cli, tmp_path):
     options = "model.epochs=1", "model.network_weight=0", "model.unseen_roots=[]"
     cli("train", *QUICK, *options, f"data.root={notes}", f"output_dir={tmp_path}")
     model = timbre_torch.load(tmp_path)
     assert model.instruments[model.classify(hollow(), 44100).argmax()] == "hollow"
+
+
+@pytest.mark.slow
+def test_a_checkpoint_from_before_versions_is_finished_as_version_1(notes, tmp_path):
+    options = {"members": 1, "width": 8, "rooms": 1, "excerpts": 0}
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    trainer = Trainer(max_steps=1, **quiet)
+    trainer.fit(RecognizerTask(version=1, **options), NoteDataModule(notes))
+    trainer.save_checkpoint(path := tmp_path / "old.ckpt")
+    checkpoint = torch.load(path)
+    del checkpoint["settings"]["version"], checkpoint["hyper_parameters"]["version"]
+    torch.save(checkpoint, path)
+    task = RecognizerTask(**options)
+    Trainer(max_steps=0, **quiet).fit(task, NoteDataModule(notes), ckpt_path=path)
+    assert task.model.instruments[task.model.classify(hollow(), 44100).argmax()] == "hollow"
+    assert task.model.version == RecognizerTask.load_from_checkpoint(path).model.version == 1
 
 
 def test_a_misspelt_collection_is_named(notes, other, cli, tmp_path):

@@ -46,6 +46,15 @@ def test_a_model_of_version_1_always_names_an_instrument():
     assert verdict(model, pooled(model, heard([[20, 16, 16, 16, 16, 16]]))).label == "violin"
 
 
+def test_either_versions_state_loads_into_a_model_of_the_default_version():
+    note = torch.sin(torch.arange(4000) / 5)
+    for version in (1, 2):
+        trained = InstrumentRecognizer(NAMES[:2], version=version, members=1, width=4, seed=1)
+        fresh = InstrumentRecognizer(NAMES[:2], members=1, width=4)
+        fresh.load_state_dict(trained.state_dict())
+        assert fresh.classify(note, 16000).equal(trained.classify(note, 16000))
+
+
 def test_many_alike_notes_do_not_prove_certainty_and_one_has_no_veto(model):
     doubtful = [60, 36, 1, 1, 1, 1]
     assert pooled(model, heard([doubtful] * 100)).probabilities[0] == pytest.approx(0.6)

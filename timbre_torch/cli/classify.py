@@ -115,7 +115,7 @@ def _identified(
 
 
 def _fields(name: str, found: "Identification", model: Any, timeline: bool) -> dict[str, Any]:
-    from timbre_torch.models.identification.verdict import doubts
+    from timbre_torch.models.identification.hearing import doubts
 
     line: dict[str, Any] = {
         "path": name,

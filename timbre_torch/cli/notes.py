@@ -87,7 +87,7 @@ def _transcribe(
     from timbre_torch.progress import warn
 
     waveform, _ = audio.read(name, RATE)
-    ((notes, warning),) = transcribe(waveform.to(device), RATE)
+    ((notes, warning, _),) = transcribe(waveform.to(device), RATE)
     if not notes:
         warning = "has no notes: nothing in it has a pitch"
     if warning:

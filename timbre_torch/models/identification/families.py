@@ -6,7 +6,7 @@ __all__: list[str] = []
 
 # The first match counts, so an English horn is no horn, and a bass clarinet no bass.
 _FAMILIES = {
-    "reeds": "accordion anglais bassoon contrabassoon clarinet english oboe sax saxophone",
+    "reeds": "accordion anglais basset bassoon contrabassoon clarinet english oboe sax saxophone",
     "flutes": "flute piccolo recorder",
     "brass": "cornet euphonium flugelhorn horn trombone trumpet tuba",
     "plucked-strings": "banjo guitar harp harpsichord lute mandolin ukulele",

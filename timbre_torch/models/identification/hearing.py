@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
@@ -10,14 +11,18 @@ from torch.nn.utils.rnn import pad_sequence
 from timbre_torch import audio
 from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.features.profile import measure, opening
-from timbre_torch.models.notes.cuts import find_cuts
-from timbre_torch.models.notes.decoding import WARNINGS
+from timbre_torch.models.notes.cuts import Cut, cuts_of
+from timbre_torch.models.notes.decoding import WARNINGS, FoundNote, Transcription
+from timbre_torch.models.notes.envelope import HOP_SECONDS, is_one_steady_sound, levels_db
+from timbre_torch.models.notes.finding import transcribe
 from timbre_torch.models.recognizer.model import InstrumentRecognizer, foreign_probability
 
 __all__: list[str] = []
 
 _MAX_NOTE_SECONDS = 6.0  # more than any classifier of notes hears
 _NOTES_AT_ONCE = 64
+_SOUNDING_DB, _LATE_SECONDS, _LEAD_SECONDS = 45, 1.0, 0.1
+_SPEECH_SECONDS = 0.7  # the width of a Gaussian window
 _FULL_SECONDS, _DOUBTFUL_WEIGHT = 1.0, 0.3
 
 
@@ -41,24 +46,53 @@ class Heard(NamedTuple):
 
 def hear(model: Any, sounds: Sequence[Tensor], sample_rate: int, *, cut: bool) -> list[Heard]:
     """The notes of each sound (samples,). A single note stays whole, as all do unless `cut`."""
-    heard = {}
-    for row, sound in enumerate(sounds if cut else ()):
-        if (notes := _performance(model, sound, sample_rate)) is not None:
-            heard[row] = notes
-    if single := [row for row in range(len(sounds)) if row not in heard]:
-        scores = _scores(model, [sounds[row] for row in single], sample_rate)
-        for number, row in enumerate(single):
-            own, none, foreign = (values[number : number + 1] for values in scores)
-            end = torch.tensor([len(sounds[row]) / sample_rate], dtype=torch.float64)
-            heard[row] = Heard(0 * end, end, torch.ones_like(end), own, none, foreign)
+    heard, spans = {}, {}
+    for row, sound in enumerate(sounds):
+        level_db, found = levels_db(sound.cpu(), sample_rate), Transcription([], None)
+        if cut and not is_one_steady_sound(sound.cpu(), sample_rate, level_db):
+            (found,) = transcribe(sound, sample_rate)
+        if cuts := [c for c in cuts_of(found, level_db, is_named=False) if c.end > c.start]:
+            heard[row] = _performance(model, sound, sample_rate, cuts, found)
+        else:
+            spans[row] = _note_span(found.notes, level_db)
+    if spans:
+        heard |= _single_notes(model, sounds, sample_rate, spans)
     return [heard[row] for row in range(len(sounds))]
 
 
-def _performance(model: Any, sound: Tensor, sample_rate: int) -> Heard | None:
-    cuts, warning = find_cuts(sound, sample_rate, is_named=False)
-    cuts = [cut for cut in cuts if cut.end > cut.start]
-    if not cuts:
-        return None
+def doubts(model: Any) -> bool:
+    """Whether the model may say "unknown", or a family."""
+    return isinstance(model, InstrumentRecognizer) and model.version > 1
+
+
+def _note_span(found: Sequence[FoundNote], level_db: np.ndarray) -> tuple[float, float]:
+    """The seconds between which a single note sounds, without a click that came long before."""
+    frames = np.flatnonzero(level_db > level_db.max() - _SOUNDING_DB)
+    start, end = frames[0] * HOP_SECONDS, (frames[-1] + 1) * HOP_SECONDS
+    if found and found[0].start > start + _LATE_SECONDS:
+        start = found[0].start - _LEAD_SECONDS
+    return round(float(start), 2), round(float(end), 2)
+
+
+def _single_notes(
+    model: Any, sounds: Sequence[Tensor], sample_rate: int, spans: dict[int, tuple[float, float]]
+) -> dict[int, Heard]:
+    notes = []
+    for row, (start, _) in spans.items():
+        # Other models have always heard a single note from the start of its file.
+        skipped = start - _LEAD_SECONDS if doubts(model) and start > _LATE_SECONDS else 0
+        notes.append(sounds[row][round(skipped * sample_rate) :])
+    scores, none, foreign = _scores(model, notes, sample_rate)
+    if doubts(model):
+        none = none.where(torch.tensor([bool(note.max() > note.min()) for note in notes]), 1)
+    start, end = torch.tensor([*spans.values()], dtype=torch.float64).T
+    every = Heard(start, end, torch.ones_like(end), scores, none, foreign)
+    return {row: every.some(torch.tensor([number])) for number, row in enumerate(spans)}
+
+
+def _performance(
+    model: Any, sound: Tensor, sample_rate: int, cuts: list[Cut], found: Transcription
+) -> Heard:
     start, end = torch.tensor([cut[:2] for cut in cuts], dtype=torch.float64).T
     trust = torch.tensor([_DOUBTFUL_WEIGHT if cut.fault else 1.0 for cut in cuts])
     weight = trust * ((end - start) / _FULL_SECONDS).clamp_max(1).sqrt()
@@ -72,10 +106,24 @@ def _performance(model: Any, sound: Tensor, sample_rate: int) -> Heard | None:
         for rows in order.split(_NOTES_AT_ONCE)
     ]
     scores, none, foreign = (torch.cat(each)[order.argsort()] for each in zip(*parts, strict=True))
-    if warning == WARNINGS["speech"] and isinstance(model, InstrumentRecognizer):
-        # One syllable may sound sung, but the finder has heard them all.
-        none = none.where(trust == 1, 1)
-    return Heard(start, end, weight, scores, none, foreign, warning == WARNINGS["chords"])
+    if isinstance(model, InstrumentRecognizer):
+        none = none.maximum(_speech_around((start + end) / 2, found))
+    return Heard(start, end, weight, scores, none, foreign, found.warning == WARNINGS["chords"])
+
+
+def _speech_around(seconds: Tensor, found: Transcription) -> Tensor:
+    """The probability of speech near each time, or 0 if it is unlikely.
+
+    One syllable may sound sung, but the note finder has heard those around it.
+    """
+    start, end = torch.tensor([note[:2] for note in found.notes]).T
+    parts = []
+    for some in seconds.float().split(1024):  # an hour has too many notes for one matrix
+        away = (some[:, None] - (start + end) / 2) / _SPEECH_SECONDS
+        weights = ((end - start).clamp_min(1e-3).log() - away.square() / 2).softmax(1)
+        parts.append(weights @ torch.tensor(found.speech))
+    speech = torch.cat(parts)
+    return speech.where(speech > 0.5, 0)
 
 
 def _scores(

@@ -36,13 +36,13 @@ class Identification(NamedTuple):
     label: str
     """The instrument that plays most. A recogniser may also give a family, "unknown" or "none"."""
     probability: float
-    """That of the label."""
+    """That of the label. For "unknown", that it is not the likeliest instrument."""
     probabilities: dict[str, float]
     """Each instrument's, given that it is one of them. Several players share them out."""
     family: str | None
     """Such as "strings" or "brass", if that is sure."""
     none_probability: float
-    """That it is no instrument, but speech, a drum or noise. Only a recogniser judges this."""
+    """That it is no instrument, but speech, percussion or noise. Only a recogniser judges this."""
     num_notes: int
     has_chords: bool
     """Whether the note finder heard several notes at once, which makes the answer less sure."""
@@ -82,6 +82,7 @@ def identify(
     ('oboe', 'reeds')
     """
     batch, lengths = checked_batch(waveform, lengths)
+    require(sample_rate > 0, f"sample_rate must be positive, not {sample_rate}")
     classifier: Any = _shipped(batch.device) if model is None else model
     fault = f"model must be a classifier, not a {type(classifier).__name__}"
     require(hasattr(classifier, "classify"), fault)
@@ -89,8 +90,9 @@ def identify(
     sounds = [row[:count] for row, count in zip(batch, lengths.tolist(), strict=True)]
     require(all(sound.isfinite().all() for sound in sounds), "waveform has NaN or infinite samples")
     cut = not one_note and not isinstance(classifier, GestureClassifier)
-    heard = hear(classifier, sounds, sample_rate, cut=cut)
-    found = [_identification(classifier, notes) for notes in heard]
+    with torch.autocast(batch.device.type, enabled=False):
+        heard = hear(classifier, sounds, sample_rate, cut=cut)
+        found = [_identification(classifier, notes) for notes in heard]
     return found[0] if waveform.ndim == 1 else found
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from timbre_torch.models.identification.families import family_of
-from timbre_torch.models.identification.hearing import Heard
-from timbre_torch.models.recognizer.model import InstrumentRecognizer, lead
+from timbre_torch.models.identification.hearing import Heard, doubts
+from timbre_torch.models.recognizer.model import lead
 
 __all__: list[str] = []
 
@@ -35,11 +35,6 @@ class Verdict(NamedTuple):
     label: str
     probability: float
     family: str | None
-
-
-def doubts(model: Any) -> bool:
-    """Whether the model was calibrated to say "unknown", or a family."""
-    return isinstance(model, InstrumentRecognizer) and model.version > 1
 
 
 def pooled(model: Any, notes: Heard) -> Belief:
@@ -73,7 +68,7 @@ def mixed(beliefs: Sequence[Belief], weights: Sequence[float]) -> Belief:
 
 
 def verdict(model: Any, belief: Belief) -> Verdict:
-    """The most exact label that is sure enough."""
+    """The likeliest instrument, unless only its family is sure or it does not stand out."""
     if belief.none_probability > 0.5:
         return Verdict(NONE, belief.none_probability, None)
     is_note, best = 1 - belief.none_probability, int(belief.probabilities.argmax())

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from timbre_torch.models.notes.decoding import FoundNote
+from timbre_torch.models.notes.decoding import FoundNote, Transcription
 from timbre_torch.models.notes.envelope import HOP_SECONDS, is_one_steady_sound, levels_db
 from timbre_torch.models.notes.finding import transcribe
 from timbre_torch.models.notes.several_notes import (
@@ -50,13 +50,17 @@ def find_cuts(waveform: Tensor, sample_rate: int, *, is_named: bool) -> tuple[li
     if is_steady and is_named:
         return [], ""
     (found,) = transcribe(waveform, sample_rate)
+    return [] if is_steady else cuts_of(found, level_db, is_named=is_named), found.warning or ""
+
+
+def cuts_of(found: Transcription, level_db: np.ndarray, *, is_named: bool) -> list[Cut]:
+    """The cuts of a sound that is not steady, or none if its `found` notes are really one."""
     judged = found.notes
     if found.warning and not is_named:
         # The warning has lowered every confidence, but the file holds no fewer sounds for that.
         judged = [note._replace(confidence=1) for note in found.notes]
-    if is_steady or not holds_several_notes(judged, level_db, is_named):
-        return [], found.warning or ""
-    return place_cuts(found.notes, level_db), found.warning or ""
+    is_several = holds_several_notes(judged, level_db, is_named)
+    return place_cuts(found.notes, level_db) if is_several else []
 
 
 def place_cuts(found: Sequence[FoundNote], level_db: np.ndarray) -> list[Cut]:

@@ -51,6 +51,8 @@ class Transcription(NamedTuple):
 
     notes: list[FoundNote]
     warning: str | None
+    speech: tuple[float, ...] = ()
+    """For each note, the probability that it is a spoken syllable."""
 
 
 class Evidence(NamedTuple):
@@ -111,15 +113,16 @@ def _transcription(
     segments = [own for own, peak in zip(segments, peaks_db, strict=True) if peak >= least_db]
     starts = measuring.exact_starts(segments, onsets, midi, level_db)
     ends = measuring.exact_ends(segments, starts)
-    notes = []
+    notes, speech = [], []
     for segment, start, end in zip(segments, starts, ends, strict=True):
         own = slice(segment.start, segment.stop)
         is_melody = np.sqrt(texture[own, 0].mean() * shares[0])
         measures = segment.midi, float(level_db[own].max()), float(segment.certainty * is_melody)
         notes.append(FoundNote(start / FRAME_RATE, end / FRAME_RATE, *measures))
-    if shares[0] > _MELODY_SHARE:
-        return Transcription(notes, None)
-    return Transcription(notes, WARNINGS[TEXTURES[1 + int(shares[1:].argmax())]])
+        speech.append(float(texture[own, TEXTURES.index("speech")].mean()))
+    other = TEXTURES[1 + int(shares[1:].argmax())]
+    warning = None if shares[0] > _MELODY_SHARE else WARNINGS[other]
+    return Transcription(notes, warning, tuple(speech))
 
 
 def _segments(

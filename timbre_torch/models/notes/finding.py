@@ -38,7 +38,7 @@ def find_notes(
     [(0.0, 69), (0.5, 71), (1.0, 73)]
     """
     found = transcribe(waveform, sample_rate, lengths)
-    for row, (_, warning) in enumerate(found):
+    for row, (_, warning, _) in enumerate(found):
         if warning:
             which = "the waveform" if waveform.ndim == 1 else f"waveform {row}"
             warnings.warn(f"{which} {warning}", stacklevel=2)

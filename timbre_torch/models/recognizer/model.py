@@ -131,6 +131,13 @@ class InstrumentRecognizer(nn.Module):
         """That of its file."""
         return 1 if self.version == 1 else 3
 
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        # The task trains version 2 by default, and a program may load that into the default 1.
+        if self.version == 1 and f"{prefix}least_lead" in state_dict:
+            later = type(self)(**self.settings | {"version": 2}).to(self.log_sharpness)
+            vars(self).update(vars(later.train(self.training)))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
     def _add_experts(self, seed: int) -> None:
         count = len(self.instruments)
         self.source_filter = SourceFilterModel(
@@ -236,7 +243,8 @@ class InstrumentRecognizer(nn.Module):
         penalty = (cepstral - cepstral.amax(1, keepdim=True)).clamp_min(-_MAX_PENALTY)
         scores = network[:, : len(self.instruments)], harmonic, source_filter, familiar * penalty
         logits = torch.stack([w * s for w, s in zip(self.weights, scores, strict=True)]).sum(0)
-        sharpness = torch.lerp(self.log_sharpness[0], self.log_sharpness[1], familiar).exp()
+        unfamiliar_end, familiar_end = self.log_sharpness
+        sharpness = torch.lerp(unfamiliar_end, familiar_end, familiar.to(familiar_end)).exp()
         return Recognition((sharpness * logits).log_softmax(1), network.softmax(1)[:, -1])
 
 

@@ -37,7 +37,7 @@ def follow(waveform: Tensor, sample_rate: int) -> Take:
     """The curves and onsets of a solo recording (samples,)."""
     batch, counts = conformed(waveform, sample_rate, None)
     evidence = gather_evidence(batch, counts)
-    ((notes, warning),) = decoded(evidence, counts)
+    ((notes, warning, _),) = decoded(evidence, counts)
     power = F.avg_pool1d(evidence.power, 3, stride=1, padding=1)[0]
     pitched = voiced_frames(evidence.voicing, counts)[0]
     onsets = torch.zeros_like(pitched)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.data.note import Note
-from timbre_torch.errors import require_choice
+from timbre_torch.errors import require, require_choice
 
 __all__: list[str] = []
 
@@ -20,6 +20,7 @@ def left_out_notes(notes: Sequence[Note], members: int, allowed: Sequence[str] |
     """
     sizes = Counter(note.collection for note in notes)
     names = [name for name, _ in sizes.most_common()]
+    require(len(names) > 1 or not allowed, "model.left_out needs several collections in data.root")
     for name in allowed or ():
         require_choice("collection in model.left_out", name, names)
     dealt = names[1:] if allowed is None else [name for name in names if name in allowed]

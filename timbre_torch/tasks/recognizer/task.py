@@ -35,6 +35,8 @@ from timbre_torch.tasks.task import require_finite
 __all__ = ["RecognizerTask"]
 
 _LABEL_SMOOTHING = 0.05
+# Notes to calibrate on, in place of the validation notes and at all. Few prove no confidence.
+_ENOUGH_LEFT_OUT, _FEWEST_LEFT_OUT = 100, 20
 _CHANNEL_STRENGTH = {1: 1.0, 2: 0.7}  # by version
 
 
@@ -84,6 +86,8 @@ class RecognizerTask(ClassifierTask):
         require(excerpts >= 0, f"excerpts must not be negative, not {excerpts}")
         # This checks the options.
         self.model = InstrumentRecognizer(["instrument"], version=version, **architecture)
+        can_leave_out = version > 1 and self.model.settings["members"] > 1
+        require(can_leave_out or not left_out, "left_out needs version 2 and at least 2 members")
         self.rooms, self.excerpts, self.left_out = rooms, excerpts, left_out
         self.epochs, self.learning_rate = epochs, learning_rate
         self.by_collection: dict[str, report.Score] = {}
@@ -129,8 +133,9 @@ class RecognizerTask(ClassifierTask):
         stored = checkpoint.get("settings", self.model.settings)
         if "version" not in stored and self.model.version > 1:  # it predates the option
             self.model, self.hparams["version"] = rebuilt(self.model, version=1), 1
-            if self._trainer is not None:
-                self.setup(self.trainer.state.fn or "")
+            if self._trainer is not None and self.trainer.state.fn == "fit":
+                self.data.setup("fit")  # that version has other features
+                self.setup("fit")
         super().on_load_checkpoint(checkpoint)
 
     def train_dataloader(self) -> Batches:
@@ -181,7 +186,7 @@ class RecognizerTask(ClassifierTask):
             self._validator = experts.fit_and_calibrate(
                 self.model, train, validation, self.rooms, self.seed
             )
-        elif left_out.notes:
+        elif len(left_out.notes) >= (_ENOUGH_LEFT_OUT if validation else _FEWEST_LEFT_OUT):
             calibrate(self.model, left_out, last_copy, across=True)
         elif validation:
             unheard = Unheard(validation, torch.zeros(len(validation), dtype=torch.long))
