@@ -226,7 +226,7 @@ def imitation(folder: Path) -> None:
     """Performances on each instrument, named by a recogniser that has heard only real notes."""
     if not (folder / "recognizer").exists():
         root = f"data.root={corpora() / 'philharmonia'}"
-        run("train", folder / "recognizer", "model=recognizer", root)
+        run("train", folder / "recognizer", "model=recognizer", "model.version=1", root)
     recognizer = load_as(folder / "recognizer", InstrumentRecognizer, "")
     paths = [min(each.glob("*.flac")) for each in sorted(corpora().glob("performances/bach10/*/"))]
     paths += sorted(corpora().glob("performances/ssvd/**/*.flac"))[:2]

@@ -3,6 +3,7 @@
 import tempfile
 import time
 from collections import Counter
+from dataclasses import replace
 from itertools import permutations
 from pathlib import Path
 from statistics import fmean, median
@@ -107,6 +108,7 @@ def timeline(model: Any, half: str = "test") -> None:
 def others(model: Any) -> None:
     """Another library, other singers, and sounds that are no instrument."""
     library = read_collection(corpora() / "as-shipped" / "ethan-winer")
+    library = [replace(note, instrument=note.instrument.removesuffix("_solo")) for note in library]
     print("ethan-winer,", summary(answers(model, library)))
     songs = [Note(path, "", "voice") for path in sorted(corpora().glob("f0/**/*.flac"))]
     print("MIR-1K,", summary(answers(model, songs)))

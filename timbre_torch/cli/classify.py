@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 __all__: list[str] = []
 
 _BAR_FROM = 20  # files
-_BRIEF_BYTES = 1 << 20  # of all files: loading the compiled kernels would take longer than they do
+_BRIEF_SECONDS = 5  # of a sound: loading the compiled kernels would take longer than it does
 
 
 def run(arguments: list[str]) -> None:
@@ -99,15 +99,16 @@ def _identified(
     from timbre_torch.progress import progress_bar
 
     notes = [Note(Path(name).expanduser(), name, "") for name in options.files]
+    few = len(notes) < _BAR_FROM
 
     def extractor(waveform: Any, sample_rate: int, lengths: Any, hint_hz: Any) -> Any:
-        return identify(waveform, sample_rate, lengths, model=model, one_note=options.one_note)
+        is_brief = few and waveform.shape[1] < _BRIEF_SECONDS * sample_rate
+        with brief_job() if is_brief else contextlib.nullcontext():
+            return identify(waveform, sample_rate, lengths, model=model, one_note=options.one_note)
 
     results: dict[Note, Any] = {}
-    few = len(notes) < _BAR_FROM
-    size = sum(note.path.stat().st_size for note in notes if note.path.is_file())
     bar = progress_bar("classifying", len(notes), "file", done=len(notes) if few else 0)
-    with bar, brief_job() if few and size < _BRIEF_BYTES else contextlib.nullcontext():
+    with bar:
         for note, result in extract(notes, extractor, device, finds_onsets=True):
             results[note] = result
             bar.update()
