@@ -41,7 +41,8 @@ class Heard(NamedTuple):
     def some(self, rows: Tensor) -> "Heard":
         """Those notes."""
         tensors = {name: own for name, own in self._asdict().items() if isinstance(own, Tensor)}
-        return self._replace(**{name: values[rows] for name, values in tensors.items()})
+        chosen: dict[str, Any] = {name: values[rows] for name, values in tensors.items()}
+        return self._replace(**chosen)
 
 
 def hear(model: Any, sounds: Sequence[Tensor], sample_rate: int, *, cut: bool) -> list[Heard]:

@@ -22,7 +22,7 @@ from timbre_torch.models.recognizer.cues import (
 )
 from timbre_torch.models.recognizer.network import Committee
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
-from timbre_torch.models.storage import settings_of
+from timbre_torch.models.storage import rebuilt, settings_of
 
 __all__ = ["InstrumentRecognizer", "Recognition"]
 
@@ -134,7 +134,7 @@ class InstrumentRecognizer(nn.Module):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
         # The task trains version 2 by default, and a program may load that into the default 1.
         if self.version == 1 and f"{prefix}least_lead" in state_dict:
-            later = type(self)(**self.settings | {"version": 2}).to(self.log_sharpness)
+            later = rebuilt(self, version=2).to(self.log_sharpness)
             vars(self).update(vars(later.train(self.training)))
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 

@@ -1,5 +1,6 @@
 """Notes as the recogniser takes them: profiles of each and of its copies, and batches of those."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -97,6 +98,7 @@ def without_padding(notes: Profile) -> Profile:
     )
 
 
+@functools.lru_cache(maxsize=2)  # for the runs of a sweep
 def generated_features(
     make: Callable[[int], Tensor], count: int, seed: int, extractor: Profiles
 ) -> list[Features]:
