@@ -60,6 +60,7 @@ def test_faults_are_named_and_nothing_is_lost(sound, cli, tmp_path):
     assert kept.read_text() == "mine" and not (tmp_path / "a.wav").exists()
 
 
+@pytest.mark.slow
 def test_training_gives_the_shipped_defaults(notes, sound, cli, tmp_path):
     run = tmp_path / "run"
     options = "model.test_scenes=3", "model.paper_cases=true", f"data.root={notes}"

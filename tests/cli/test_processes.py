@@ -43,6 +43,7 @@ def test_two_processes_train_what_one_does(options, notes, cli, tmp_path):
     assert metrics(two) == pytest.approx(metrics(one), rel=1e-3, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_two_processes_count_each_test_note_once(notes, cli, tmp_path, monkeypatch):
     run, one, two = (tmp_path / name for name in ("run", "one", "two"))
     cli(
@@ -59,6 +60,7 @@ def test_two_processes_count_each_test_note_once(notes, cli, tmp_path, monkeypat
     assert metrics(two) == pytest.approx(metrics(one)) and metrics(two)["test/notes"] == 24
 
 
+@pytest.mark.slow
 def test_a_fault_in_two_processes_is_one_line(tmp_path):
     child = script("train", *TWO, f"data.root={tmp_path / 'nowhere'}", f"output_dir={tmp_path}")
     assert child.returncode == 1 and child.stderr.count("\n") == 1 and "nowhere" in child.stderr

@@ -12,6 +12,7 @@ def gesture(path, midi, slide, seconds=0.8):
     return path
 
 
+@pytest.mark.slow
 def test_the_papers_experiment_runs_on_synthetic_sketches(cli, tmp_path):
     output = cli("train", "model=segmental", "model.num_rounds=1", f"output_dir={tmp_path}")
     metrics = json.loads((tmp_path / "metrics.json").read_text())

@@ -22,6 +22,7 @@ def run(notes, tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_demo_notes_train_with_no_options(cli, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
     output = cli("train", "model=sourcefilter")
