@@ -6,4 +6,5 @@ cut: true  # cut a file that holds several notes; false takes each file whole
 note_tables: true  # NAME.notes.csv beside a file gives its cuts; false finds the notes anew
 correct_octaves: true  # rename the notes of an instrument whose middle C is not C4
 libraries: true  # read folders as sample libraries; false takes the top folders as the classes
+groups: true  # split gestures by speaker, instrument, sub-collection or a manifest's group
 cache_dir: null  # ~/.cache/timbre_torch/features

@@ -2,7 +2,11 @@
 defaults:
   - override /model: segmental
 
+data:
+  groups: false
+
 model:
+  method: two_stage
   pitch_tracker: yin
   segment_levels: false
   smoothing_seconds: 0

@@ -210,7 +210,7 @@ def test_an_evaluation_cuts_as_the_run_did_or_as_its_release_would(stored, given
 def test_an_older_run_resumes_without_cutting():
     folder = RunFolder(Path(__file__).parents[1] / "stored/unfinished/1/hmm")
     config = {"overwrite": False, "data": {"cut": True, "correct_octaves": True}}
-    off = {"cut": False, "correct_octaves": False, "libraries": False}
+    off = {"cut": False, "correct_octaves": False, "libraries": False, "groups": False}
     assert folder.options_of_its_release(config, "data") == off
 
 

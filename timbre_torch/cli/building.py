@@ -21,7 +21,7 @@ __all__: list[str] = []
 
 Options = dict[str, Any]
 
-READING_OPTIONS = ("cut", "note_tables", "correct_octaves", "libraries")
+READING_OPTIONS = ("cut", "note_tables", "correct_octaves", "libraries", "groups")
 
 
 def make_task(options: Options) -> tuple[LightningModule, Experiment]:

@@ -44,6 +44,7 @@ class DataOptions:
     note_tables: bool = True
     correct_octaves: bool = True
     libraries: bool = True
+    groups: bool = True
     cache_dir: str | None = None
     split: str = "test"
 
@@ -73,7 +74,8 @@ def checked(schema: type[Schema], options: dict[str, Any], prefix: str = "") -> 
         converted = checked(kind, value, f"{prefix}{key}.") if is_group else literal(value)
         wanted = "a mapping" if dataclasses.is_dataclass(kind) else _KINDS.get(kind, f"a {kind}")
         fault = f"{prefix}{key} must be {wanted}, not {reprlib.repr(value)}"
-        require(kind is not bool or isinstance(value, bool), fault)  # OmegaConf takes 2 for true
+        is_switch = kind is bool and value is not None
+        require(not is_switch or isinstance(value, bool), fault)  # OmegaConf takes 2 for true
         try:
             config[key] = converted  # a merge would neither check nor convert a list's items
             json.dumps(OmegaConf.to_container(config), allow_nan=False)  # refuses NaN and infinity

@@ -89,7 +89,7 @@ def _read_folder(root: Path, rules: FolderRules) -> list[Note]:
     if not rules.libraries:
         return read_top_folders(root, sounds)
     if rules.gestures:
-        return read_gestures(root, sounds)
+        return read_gestures(root, sounds, rules)
     sfz_files = [path for path in files if path.suffix.lower() == ".sfz"]
     return read_library(root, sounds, sfz_files, rules)
 

@@ -14,6 +14,7 @@ from timbre_torch.data.collection import select
 from timbre_torch.data.cutting import Cutting, cut_recordings, whole_files
 from timbre_torch.data.extraction import Extractor
 from timbre_torch.data.folders import needs_later_decoder
+from timbre_torch.data.groups import split_by_group, with_groups
 from timbre_torch.data.names import pitch_name
 from timbre_torch.data.note import Note, Skipped
 from timbre_torch.data.pitches import correct_octaves, measure_pitches
@@ -123,6 +124,9 @@ def load_corpus(
     if source.correct_octaves and source.root is not None:
         notes, conventions = correct_octaves(notes, cache, device)
         corpus.remarks += conventions
+    if source.has_groups:
+        notes, division = split_by_group(with_groups(notes), source.test_fraction, source.seed)
+        corpus.remarks += [] if record or (split == "all" and known) else division
     # Each collection is split as it would be alone.
     parts = itertools.groupby(notes, lambda note: note.collection)
     assigned = [note for _, part in parts for note in _split([*part], source, cache, device)]
@@ -188,7 +192,8 @@ def _split(
 ) -> list[Note]:
     """Split by the named pitch, or by the measured one where there is no name."""
     unnamed = [note for note in notes if note.midi is None and not _is_undecoded(note, source)]
-    measured = measure_pitches(unnamed, cache, device)
+    # All takes of a level tone share a pitch, so unnamed gestures are dealt out singly.
+    measured = measure_pitches([] if source.has_groups else unnamed, cache, device)
     pitched = [
         replace(note, midi=round(measured[note]), midi_is_measured=True)
         if note in measured

@@ -75,6 +75,8 @@ class NoteDataModule(LightningDataModule):
         correct_octaves: Whether to rename the notes of an instrument whose middle C is not C4.
         libraries: Whether folders are read as sample libraries. False takes the top folders as the
             classes, and leaves nothing out.
+        groups: Whether gestures are split by speaker, instrument, sub-collection or a manifest's
+            `group`. Only a `SegmentalTask` has gestures.
         cache_dir: For features. None is `~/.cache/timbre_torch/features`.
         split: What the test loop scores: "test", "all", "train" or "validation".
         seed: For the split, and for a task's training.
@@ -107,6 +109,7 @@ class NoteDataModule(LightningDataModule):
         note_tables: bool = True,
         correct_octaves: bool = True,
         libraries: bool = True,
+        groups: bool = True,
         cache_dir: PathLike | None = None,
         split: str = "test",
         seed: int = 0,
@@ -131,6 +134,7 @@ class NoteDataModule(LightningDataModule):
             note_tables=note_tables,
             correct_octaves=correct_octaves,
             libraries=libraries,
+            groups=groups,
         )
         self.record: Sequence[Recorded] = ()  # a run's cuts and splits of these notes, to keep
         self.split, self.sample_rate, self.max_seconds = split, sample_rate, max_seconds

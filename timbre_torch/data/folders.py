@@ -1,14 +1,17 @@
 """Folders that are classes, whatever their names may mean in a sample library."""
 
 from collections.abc import Callable, Collection
+from dataclasses import replace
 from pathlib import Path, PurePath
 from typing import NamedTuple
 from unicodedata import normalize
 
 import soundfile
 
+from timbre_torch.data.groups import second_folders_are_groups, top_folders_are_groups
 from timbre_torch.data.names import parse_name
 from timbre_torch.data.note import SPLIT_NAMES, Note
+from timbre_torch.data.remarks import listed, tell_once
 from timbre_torch.data.vocabulary import Role, role_of
 
 __all__: list[str] = []
@@ -24,12 +27,16 @@ class FolderRules(NamedTuple):
     Attributes:
         libraries: False reads them as the first release did.
         gestures: Whether they are gestures, which are never merged or left out.
+        groups: Whether a level of folders above or below the gestures may be their players.
+        known: The classes of the model, if it is trained.
         keep_apart: Given an instrument and the top folders that would be merged into it, whether
             those are the classes instead.
     """
 
     libraries: bool = True
     gestures: bool = False
+    groups: bool = False
+    known: Collection[str] | None = None
     keep_apart: Callable[[str, set[str]], bool] = lambda instrument, folders: False
 
 
@@ -51,16 +58,29 @@ def needs_later_decoder(path: Path) -> bool:
     return False
 
 
-def read_gestures(root: Path, sounds: list[Path]) -> list[Note]:
-    """The `sounds` under `root`, each in the class of its first folder but a split or a wrapper."""
+def read_gestures(root: Path, sounds: list[Path], rules: FolderRules) -> list[Note]:
+    """The `sounds` under `root`, each in the class of its first folder but a split or a wrapper.
+
+    With `rules.groups`, the first two such folders may be a class and a group, in either order.
+    """
     files = [path.relative_to(root) for path in sounds]
     splits = splits_of(files)
-    notes = []
+    paths = []
     for file in files:
-        folders = file.parent.parts[1 if splits else 0 :]
-        name = next((name for name in folders if role_of(name) is not Role.WRAPPER), root.name)
-        notes.append(_note(root, file, normalize("NFKC", name), splits.get(file.parts[0])))
-    return notes
+        folders = [normalize("NFKC", name) for name in file.parent.parts[1 if splits else 0 :]]
+        named = [name for name in folders if role_of(name) is not Role.WRAPPER]
+        paths.append(named or [normalize("NFKC", root.name)])
+    classes, groups = [path[0] for path in paths], [""] * len(paths)
+    if rules.groups and top_folders_are_groups(paths, rules.known):
+        classes, groups = [path[1] for path in paths], classes
+    elif rules.groups and second_folders_are_groups(paths):
+        groups = [path[1] for path in paths]
+        advice = "If the top folders are the players, list them: data.root=[FIRST,SECOND]"
+        tell_once(f"{root}: took {listed(set(classes))} for the gestures. {advice}")
+    return [
+        replace(_note(root, file, name, splits.get(file.parts[0])), group=group)
+        for file, name, group in zip(files, classes, groups, strict=True)
+    ]
 
 
 def top_folder(root: Path, file: PurePath) -> str:

@@ -1,4 +1,4 @@
-"""A CSV file that lists notes: path, instrument, and perhaps pitch, dynamic, split and times."""
+"""A CSV file that lists notes: path, instrument, and perhaps pitch, split, times and more."""
 
 import os
 import unicodedata
@@ -29,7 +29,7 @@ def read_manifest(path: PathLike) -> list[Note]:
     rows = read_table(
         path,
         required=("path", "instrument"),
-        optional=("midi", "pitch", "dynamic", "split", "start", "end"),
+        optional=("midi", "pitch", "dynamic", "split", "start", "end", "group"),
         is_plausible=lambda row: _exists(_locate(folder, row.cells["path"])),
     )
     notes: dict[tuple[Path, float | None, float | None], tuple[int, Note]] = {}
@@ -66,6 +66,7 @@ def _note(folder: Path, cells: dict[str, str]) -> Note:
     name = path.relative_to(folder) if path.is_relative_to(folder) else path
     instrument = " ".join(unicodedata.normalize("NFKC", cells["instrument"]).split())
     note = Note(path, name.as_posix(), instrument, midi, dynamic, split, midi_is_listed=bool(pitch))
+    note = replace(note, group=unicodedata.normalize("NFKC", given.get("group", "")).casefold())
     return replace(note, start=start, end=end, cut_by="manifest") if is_cut else note
 
 

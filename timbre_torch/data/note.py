@@ -34,6 +34,7 @@ class Note:
         cut_by: What gave those times, for a note that is cut from a recording.
         midi_is_measured: True if nothing names the pitch, so that `midi` comes from the sound.
         midi_is_listed: True if a manifest gives the pitch, and so vouches that this is one note.
+        group: Who made it, for a gesture: its speaker, instrument or sub-collection.
     """
 
     path: Path
@@ -48,6 +49,7 @@ class Note:
     cut_by: Literal["manifest", "table", "finder"] | None = None
     midi_is_measured: bool = False
     midi_is_listed: bool = field(default=False, compare=False)
+    group: str = field(default="", compare=False)
 
     @property
     def is_whole_file(self) -> bool:

@@ -31,6 +31,13 @@ class Source(NamedTuple):
     libraries: bool = True
     classifies: Literal["instruments", "gestures"] | None = None
     """What the model tells apart, if it is a classifier."""
+    groups: bool = False
+    """Whether gestures are split by who made them."""
+
+    @property
+    def has_groups(self) -> bool:
+        """Whether `groups` applies."""
+        return self.groups and self.classifies == "gestures"
 
     def roots(self) -> list[str | None]:
         """Each collection's root."""
@@ -58,7 +65,7 @@ class Source(NamedTuple):
 
         Top folders are not merged if they are what the model knows, or a classifier's only classes.
         """
-        rules = FolderRules(self.libraries, gestures=self.classifies == "gestures")
+        rules = FolderRules(self.libraries, self.classifies == "gestures", self.has_groups, known)
         if known is not None:
             names = {name.casefold() for name in known}
 

@@ -52,6 +52,13 @@ _ARTICULATIONS = _GESTURES | _set("""
     subtone finger fingered pick picked pluck plucked slap mallet mallets stick sticks hit hits
     up down on off fast slow attack loop loops string
 """)
+_SHAPES = _GESTURES | _set("""
+    gesture shape contour class tone rise rises rising falling dip dipping flat level up down upward
+    downward ascending descending scoop scoops slide slides glide glides gliss sforzando
+""")
+_PLAYERS = _set("""
+    speaker speakers spk talker singer player performer subject participant user session male female
+""")
 _FAMILIES = _set("""
     strings winds wind woodwind woodwinds reeds brass percussion keys keyboard keyboards orchestra
     aerophones chordophones idiophones membranophones electrophones zithers lutes
@@ -122,6 +129,16 @@ def role_of(name: str) -> Role:
 def is_gesture(name: str) -> bool:
     """Whether a name is that of a movement in pitch or level, such as "vibrato"."""
     return role_of(name) is Role.ARTICULATION and not _GESTURES.isdisjoint(words_of(name))
+
+
+def names_a_shape(name: str) -> bool:
+    """Whether a name has a word for a class of gestures, as "tone3" and "slow rise" do."""
+    return not _SHAPES.isdisjoint(words_of(name))
+
+
+def names_players(name: str) -> bool:
+    """Whether a name is that of who played or spoke, as "speaker 2" and "Violin" are."""
+    return not _PLAYERS.isdisjoint(words_of(name)) or bool(instruments_in(name))
 
 
 def is_family(name: str) -> bool:

@@ -1,24 +1,36 @@
-"""The segmental paper's experiment: HMMs over segments against HMMs over frames."""
+"""The segmental paper's experiment: models of segments against HMMs over frames."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from timbre_torch.data.analysis import Notes
 from timbre_torch.errors import require
 from timbre_torch.features import Frames
-from timbre_torch.models.segmental.gestures import DESCRIPTORS
+from timbre_torch.models.segmental.chains import DURATIONS, GestureChains
+from timbre_torch.models.segmental.descriptors import NAMES, Scales
+from timbre_torch.models.segmental.gestures import DESCRIPTORS, GestureClassifier, relative_levels
 from timbre_torch.report import segmental as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.runs.experiment import Experiment
 from timbre_torch.tasks.classification import balanced_accuracy
 from timbre_torch.tasks.scoring import placed
-from timbre_torch.tasks.segmental import SegmentalTask, fit_by_em
+from timbre_torch.tasks.segmental import SegmentalTask
+from timbre_torch.tasks.segmental.curves import collate
+from timbre_torch.tasks.segmental.end_to_end import outlines_of, start_by_em
+from timbre_torch.tasks.segmental.two_stage import classes_of, fit_by_em, segments_of
+from timbre_torch.tasks.segmental.variations import Examples
 
 __all__: list[str] = []
 
 _TRAINING_SHARE = 0.7
+
+# A descriptor, "segments" or "frames", and a function that trains on a mask of the labelled
+# gestures and predicts the others.
+Contest = tuple[str, str, Callable[[Tensor, Tensor], Tensor]]
 
 
 @dataclass
@@ -37,20 +49,15 @@ class Rounds(Experiment):
         notes = [item for split in splits for item in task.data.notes(split)]
         if not self.num_rounds or len(notes) == len(model.instruments):
             return Outcome()
-        curves, scores = placed(task.collate(notes), model), {}
-        for name in DESCRIPTORS:
-            labels = task.classes(notes, name)
-            frames = Frames(model.angles(curves, name)[..., None], curves.lengths)
-            kinds = {"segments": task.segments(notes, name), "frames": frames}
-            for kind, (values, lengths) in kinds.items():
-                accuracies = []
-                for train in self._splits(labels, task.seed):
-                    classifier = model.new_classifier(name, kind).to(values)
-                    fit_by_em(classifier, Frames(values[train], lengths[train]), labels[train])
-                    held_out = values[~train]
-                    found = classifier(held_out, lengths[~train], observed=held_out.isfinite())
-                    accuracies.append(balanced_accuracy(found.argmax(1), labels[~train]))
-                scores[name, kind] = torch.tensor(accuracies)
+        contests = _end_to_end if model.method == "end_to_end" else _two_stages
+        scores = {}
+        for descriptor, kind, predict in contests(model, notes, task.seed):
+            labels = classes_of(model, notes, descriptor)
+            accuracies = [
+                balanced_accuracy(predict(labels, train), labels[~train])
+                for train in self._splits(labels, task.seed)
+            ]
+            scores[descriptor, kind] = torch.tensor(accuracies)
         return report.rounds(model, scores, synthetic=task.synthetic)
 
     def _splits(self, labels: Tensor, seed: int) -> Iterator[Tensor]:
@@ -63,3 +70,44 @@ class Rounds(Experiment):
                 count = max(1, min(len(rows) - 1, round(_TRAINING_SHARE * len(rows))))
                 train[rows[torch.randperm(len(rows), generator=generator)[:count]]] = True
             yield train
+
+
+def _two_stages(model: GestureClassifier, notes: Notes, seed: int) -> Iterator[Contest]:
+    """An HMM for each class. Over frames it sees the angles, and any level that the segments do."""
+
+    def predict(name: str, over: str, sequences: Frames, labels: Tensor, train: Tensor) -> Tensor:
+        values, lengths = sequences
+        classifier = model.new_classifier(name, over).to(values)
+        fit_by_em(classifier, Frames(values[train], lengths[train]), labels[train])
+        held_out = values[~train]
+        return classifier(held_out, lengths[~train], observed=held_out.isfinite()).argmax(1)
+
+    curves = placed(collate(notes), model)
+    for name, curve in zip(DESCRIPTORS, curves, strict=False):
+        yield name, "segments", partial(predict, name, "segments", segments_of(model, notes, name))
+        columns, over = [model.angles(curves, name)], "frames"
+        if model.settings["segment_levels"]:
+            levels = torch.stack([relative_levels(row) for row in curve])
+            columns, over = (
+                [*columns, levels.where(curve.isfinite(), torch.nan)],
+                "frames and levels",
+            )
+        frames = Frames(torch.stack(columns, 2), curves.lengths)
+        yield name, "frames", partial(predict, name, over, frames)
+
+
+def _end_to_end(model: GestureClassifier, notes: Notes, seed: int) -> Iterator[Contest]:
+    """The chains after EM, before any fine-tuning. Over frames, each segment is one step."""
+    outlines, like = outlines_of(model, notes), model.log_sharpness
+
+    def predict(used: Tensor, durations: Sequence[int], labels: Tensor, train: Tensor) -> Tensor:
+        scales = Scales().to(like)
+        chains = GestureChains(int(labels.max()) + 1, durations=durations).to(like)
+        examples, generator = Examples(outlines, labels), torch.Generator().manual_seed(seed)
+        start_by_em(scales, chains, examples.of(train), generator, used)
+        return chains(scales(examples.of(~train).outlines).only(used)).argmax(1)
+
+    for name in DESCRIPTORS:
+        used = like.new_tensor([each.startswith(name) for each in NAMES])
+        yield name, "segments", partial(predict, used, DURATIONS)
+        yield name, "frames", partial(predict, used, (1,))

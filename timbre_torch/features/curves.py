@@ -9,10 +9,10 @@ from torch import Tensor
 from timbre_torch.audio.precision import filter_exactly
 from timbre_torch.errors import require_choice
 from timbre_torch.features import safe
-from timbre_torch.features.frames import Framing, batched_like, resampled_batch
+from timbre_torch.features.frames import Framing, batched_like, peak_normalised, resampled_batch
 from timbre_torch.features.loudness_model import loudness
 from timbre_torch.features.tracking import spectra
-from timbre_torch.features.tracking.tracker import track_pitch
+from timbre_torch.features.tracking.tracker import TrackedPitch, track_pitch
 from timbre_torch.features.yin_contour import yin_cents
 
 __all__ = ["Contours", "angles", "contours"]
@@ -20,8 +20,11 @@ __all__ = ["Contours", "angles", "contours"]
 _RATE, _HOP = 44100, 256
 FRAME_RATE = _RATE / _HOP
 PITCH_TRACKERS = ("hmm", "yin")
-_SILENT = 1 / 50  # of the loudest frame's sones: some 50 dB down
+SILENT = 1 / 50  # of the loudest frame's sones: some 50 dB down
 _LEAP_CENTS = 300  # in one frame, which no slide reaches
+_QUICK_WINDOW_SECONDS = 1024 / _RATE  # which shows the 30 Hz of flutter-tonguing
+_QUICK_PEAK = 0.1  # 70 dB SPL
+_MIN_CONFIDENCE = 0.4
 
 
 class Contours(NamedTuple):
@@ -61,22 +64,41 @@ def contours(
     batch, samples = resampled_batch(waveform, sample_rate, lengths, _RATE)
     framing = Framing(batch, samples, _HOP)
     sones = loudness(batch, _RATE, samples, window_seconds=2048 / _RATE, hop_seconds=1 / FRAME_RATE)
-    sounding = sones > _SILENT * sones.amax(1, keepdim=True)
+    sounding = sones > SILENT * sones.amax(1, keepdim=True)
     if pitch_tracker == "yin":
         cents = yin_cents(framing, _RATE, sounding)
     else:
-        cents = _tracked_cents(waveform, sample_rate, lengths, sones.shape[1])
+        track = track_pitch(torch.atleast_2d(waveform), sample_rate, lengths)
+        cents = _in_our_frames(track, sones.shape[1])
         cents = cents.where(sounding & framing.valid, torch.nan)
     # A leap is a new note, and breaks the curve.
     cents = cents.masked_fill(F.pad(cents.diff().abs() > _LEAP_CENTS, (1, 0)), torch.nan)
     return batched_like(waveform, Contours(cents, sones.where(sounding, torch.nan), framing.counts))
 
 
-def _tracked_cents(
-    waveform: Tensor, sample_rate: int, lengths: Tensor | None, count: int
-) -> Tensor:
-    """`track_pitch`, interpolated to (batch, count) of our frames."""
+def quick_contours(waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Contours:
+    """`contours` for ornaments, always of a batch: with half the window, and no doubtful pitch.
+
+    Each sound's peak counts as 70 dB SPL.
+    """
+    rate, hop = _RATE // 2, _HOP // 2
+    batch, samples = resampled_batch(waveform, sample_rate, lengths, rate)
+    sones = loudness(
+        _QUICK_PEAK * peak_normalised(batch),
+        rate,
+        samples,
+        window_seconds=_QUICK_WINDOW_SECONDS,
+        hop_seconds=1 / FRAME_RATE,
+    )
+    sounding = sones > SILENT * sones.amax(1, keepdim=True)
     track = track_pitch(torch.atleast_2d(waveform), sample_rate, lengths)
+    sure = track._replace(f0_hz=track.f0_hz.where(track.confidence > _MIN_CONFIDENCE, torch.nan))
+    cents = _in_our_frames(sure, sones.shape[1]).where(sounding, torch.nan)
+    return Contours(cents, sones.where(sounding, torch.nan), (samples - 1) // hop + 1)
+
+
+def _in_our_frames(track: TrackedPitch, count: int) -> Tensor:
+    """The pitch in cents, interpolated to (batch, count) of our frames."""
     voiced = track.f0_hz.isfinite()
     cents = 6900 + 1200 * (track.f0_hz.where(voiced, 440) / 440).log2()
     place = torch.arange(count, device=cents.device) * (_HOP * spectra.FRAME_RATE)

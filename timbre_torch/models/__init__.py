@@ -21,6 +21,7 @@ from timbre_torch.models.partials.analysis import track_partials
 from timbre_torch.models.partials.tracker import GreedyTracker, PartialTracker
 from timbre_torch.models.recognizer.model import InstrumentRecognizer, Recognition
 from timbre_torch.models.segmental.description import Description, Movement, describe
+from timbre_torch.models.segmental.explanation import Explanation
 from timbre_torch.models.segmental.gestures import GestureClassifier
 from timbre_torch.models.segmental.model import SegmentalModel
 from timbre_torch.models.sourcefilter.fitting import fit_source_filter
@@ -40,6 +41,7 @@ __all__ = [
     "Codebook",
     "Description",
     "EncodedSound",
+    "Explanation",
     "ExplicitDurationHMM",
     "FilteredNoiseSynthesizer",
     "FoundNote",

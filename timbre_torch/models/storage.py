@@ -14,7 +14,8 @@ from timbre_torch.models.sizing import SizeGuard
 
 __all__ = ["load"]
 
-FORMAT_VERSION = 3  # 2 added a source-filter model's playable parts, and 3 a recogniser's version
+# 2 added a source-filter model's playable parts, 3 a recogniser's version, and 4 gestures' chains.
+FORMAT_VERSION = 4
 MODEL_FILE = "model.safetensors"
 # What building a model from wrong settings, or giving it wrong tensors, can raise.
 _DAMAGE = LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError

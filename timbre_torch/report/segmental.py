@@ -16,6 +16,7 @@ from timbre_torch.features.curves import FRAME_RATE, Contours
 from timbre_torch.models import Description, GestureClassifier
 from timbre_torch.models.segmental.description import NAMES
 from timbre_torch.models.segmental.gestures import DESCRIPTORS
+from timbre_torch.report import primitives
 from timbre_torch.report.canvas import BLUE, GREY, canvas, picture
 from timbre_torch.report.classification import Predictions, results
 from timbre_torch.report.page import Cell, Outcome, Picture, Section, Table
@@ -39,8 +40,10 @@ def outcome(
     """The test's results, and the segmented `curves` of the notes that are `shown`."""
     result = Outcome(title="Segmental model of gestures")
     result += results(predictions, "synthetic gesture" if synthetic else "gesture")
-    if curves is not None:
-        titles = [f"{item.note.instrument}: {item.note.title}" for item in shown]
+    titles = [f"{item.note.instrument}: {item.note.title}" for item in shown]
+    if model.method == "end_to_end":
+        result.sections += primitives.sections(model, curves, titles)
+    elif curves is not None:
         text = "Each segment is shaded by the slope of its primitive: red rises, blue falls."
         picture = _segments_picture(model, curves, titles)
         result.sections.append(Section("Segmentations", [text, picture]))
@@ -59,8 +62,11 @@ def rounds(
         metrics[f"rounds/{descriptor}/{kind}/iqr"] = high - low
         task = f"{descriptor}: {', '.join(model.classes[descriptor])}"
         rows.append([task, kind, median, high - low])
-    table = Table([f"task, on {data}", "HMM over", "median", "interquartile range"], rows, digits=3)
+    table = Table([f"task, on {data}", "model of", "median", "interquartile range"], rows, digits=3)
     text = f"Balanced accuracy in {len(accuracy)} rounds, each trained on 70% of every class."
+    text += " They are drawn at random, whatever the split, and each hears one curve alone."
+    if model.method == "end_to_end":
+        text += " Both models have the same descriptors, and are trained by EM without fine-tuning."
     section = Section("Segments against frames", [text, table, _rounds_picture(scores, data)])
     return Outcome([section], [table], metrics)
 

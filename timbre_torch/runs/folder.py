@@ -28,7 +28,7 @@ _INCIDENTAL = ("output_dir", "overwrite", "logger", "callbacks", "optimized_metr
 # By model: options that format version 1 began without, and the values that do as it did.
 _ADDED_OPTIONS: dict[str, dict[str, Any]] = {
     "sourcefilter": {"optimizer": "preconditioned", "batch_size": 1, "playable": False},
-    "segmental": {"pitch_tracker": "yin"},
+    "segmental": {"pitch_tracker": "yin", "method": "two_stage"},
     "partials": {"mend": False},
     "recognizer": {"version": 1, "excerpts": 0, "left_out": None},
 }
@@ -37,7 +37,7 @@ _OPENED_OPTIONS = {
     "sourcefilter": {"filter_octaves": 1 / 12, "smoothness": 0.3},
     "recognizer": {"harmonic_weight": 0.3, "source_filter_weight": 0.2, "cepstral_weight": 0.5},
 }
-ADDED_DATA_OPTIONS = {"cut": False, "correct_octaves": False, "libraries": False}
+ADDED_DATA_OPTIONS = {"cut": False, "correct_octaves": False, "libraries": False, "groups": False}
 
 
 class RunFolder:

@@ -19,29 +19,37 @@ from timbre_torch.features.curves import (
     Contours,
     angles,
     contours,
+    quick_contours,
     smoothed,
 )
 from timbre_torch.features.frames import as_batch
+from timbre_torch.features.outline import outline
 from timbre_torch.features.spectral import Frames
 from timbre_torch.models.hmm.classifier import HMMClassifier
 from timbre_torch.models.hmm.gaussian import GaussianEmissions
 from timbre_torch.models.hmm.model import HiddenMarkovModel
+from timbre_torch.models.segmental.chains import GestureChains
+from timbre_torch.models.segmental.descriptors import Scales
+from timbre_torch.models.segmental.explanation import Explanation, explain, in_frames
 from timbre_torch.models.segmental.model import SegmentalModel
 from timbre_torch.models.storage import settings_of
 
 __all__ = ["GestureClassifier"]
 
 DESCRIPTORS = ("pitch", "loudness")
+METHODS = ("end_to_end", "two_stage")
 
 
 class GestureClassifier(nn.Module):
     """Classifies gestures, such as a rising crescendo, by the segments of pitch and loudness.
 
-    `model=segmental` trains it. Each of the two descriptors has a `SegmentalModel` that cuts its
-    curve, and an HMM for each class over the resulting segments.
+    `model=segmental` trains it. With the method "end_to_end", each label has a segmental model of
+    learnt primitives, and its score sums over all segmentations. With "two_stage", the paper's,
+    a `SegmentalModel` cuts each curve, and an HMM for each class scores the resulting segments.
 
     Args:
         instruments: The labels, which are gestures here.
+        method: "two_stage", or "end_to_end", which uses no argument after `classes`.
         classes: For "pitch" and "loudness", the class of each label; by default the label itself.
         primitives: For each primitive, its angles in degrees from its start to its end. The
             default is that of `SegmentalModel`.
@@ -66,11 +74,13 @@ class GestureClassifier(nn.Module):
 
     # What a stored model that lacks a setting was trained with.
     former_settings = MappingProxyType({"pitch_tracker": "yin"})
+    method = "two_stage"  # also that of a pickled model from before the option
 
     def __init__(
         self,
         instruments: Sequence[str],
         *,
+        method: str = "two_stage",
         classes: Mapping[str, Sequence[str]] | None = None,
         primitives: list[list[float]] | None = None,
         min_seconds: float = 0.23,
@@ -96,8 +106,11 @@ class GestureClassifier(nn.Module):
         require(same_sizes, "each of the primitives needs the same number of angles")
         require(smoothing_seconds >= 0, "smoothing_seconds must not be negative")
         require_choice("pitch_tracker", pitch_tracker, PITCH_TRACKERS)
-        if pitch_tracker != "hmm":  # `analyse` is static, but on a model it follows the model
-            self.analyse = partial(self.analyse, pitch_tracker=pitch_tracker)  # type: ignore[method-assign]
+        require_choice("method", method, METHODS)
+        if (method, pitch_tracker) != ("two_stage", "hmm"):
+            # `analyse` is static, but on a model it follows the model.
+            self.analyse = partial(self.analyse, pitch_tracker=pitch_tracker, method=method)  # type: ignore[method-assign]
+        self.method = method
         self.smoothing_seconds, self.variance_floor = smoothing_seconds, variance_floor
         self.segment_features = 3 if segment_levels else 2
         self.instruments, self.num_states = list(instruments), num_states
@@ -106,6 +119,11 @@ class GestureClassifier(nn.Module):
         own = {name: (classes or {}).get(name, self.instruments) for name in DESCRIPTORS}
         self.classes = {name: sorted(set(labels)) for name, labels in own.items()}
         self.class_of = {name: [self.classes[name].index(c) for c in own[name]] for name in own}
+        self.log_sharpness = nn.Parameter(torch.zeros(()))
+        if method == "end_to_end":
+            self.scales, self.chains = Scales(), GestureChains(len(self.instruments))
+            self.format_version = 4
+            return
 
         seconds = torch.linspace(min_seconds, max_seconds, num_durations)
         durations = (seconds * FRAME_RATE).round().long().unique().tolist()
@@ -115,20 +133,20 @@ class GestureClassifier(nn.Module):
         for name in DESCRIPTORS:
             self.segmenters[name] = SegmentalModel(shapes, durations=durations, noise=noise)
             self.classifiers[name] = self.new_classifier(name)
-        self.log_sharpness = nn.Parameter(torch.zeros(()))
 
     def new_classifier(self, descriptor: str, over: str = "segments") -> HMMClassifier:
         """Build an untrained left-to-right Gaussian HMM for each class of a descriptor.
 
         Args:
             descriptor: "pitch" or "loudness".
-            over: "segments", or "frames" for the paper's baseline over the angles themselves.
+            over: "segments", or "frames" for the paper's baseline over the angles themselves, or
+                "frames and levels" for one that also sees the level, as the segments may.
 
         Returns:
             A classifier of `classes[descriptor]`.
         """
         require_choice("descriptor", descriptor, DESCRIPTORS)
-        size = self.segment_features if over == "segments" else 1
+        size = {"segments": self.segment_features, "frames and levels": 2}.get(over, 1)
         floor = self.variance_floor if over == "segments" else 0.01
         chains = []
         for _ in self.classes[descriptor]:
@@ -154,7 +172,7 @@ class GestureClassifier(nn.Module):
         return angles(smooth, self.spans[descriptor]).where(changes.isfinite(), torch.nan)
 
     def segments(self, curves: Contours, descriptor: str) -> Frames:
-        """Cut a curve into its best segments.
+        """Cut a curve into its best segments. An "end_to_end" model cuts both curves alike.
 
         Args:
             curves: From `analyse`.
@@ -164,9 +182,13 @@ class GestureClassifier(nn.Module):
             `Frames` (batch, segments, features): the primitive's number, the duration in seconds
             and, with `segment_levels`, the mean level from 0 to 1. Only the level has gradients.
         """
+        require_choice("descriptor", descriptor, DESCRIPTORS)
         with torch.no_grad():
-            slopes = self.angles(curves, descriptor)
-            best = self.segmenters[descriptor].segment(slopes, curves.lengths)
+            if self.method == "end_to_end":
+                best = in_frames(self.explain(curves), curves.lengths, curves.pitch_cents.shape[1])
+            else:
+                slopes = self.angles(curves, descriptor)
+                best = self.segmenters[descriptor].segment(slopes, curves.lengths)
         rows = []
         for row, curve in enumerate(curves[DESCRIPTORS.index(descriptor)]):
             start, stop, primitive = best.segments(row).T
@@ -174,6 +196,26 @@ class GestureClassifier(nn.Module):
             columns = [primitive.to(level), (stop - start).to(level) / FRAME_RATE, level]
             rows.append(torch.stack(columns[: self.segment_features], 1))
         return Frames(pad_sequence(rows, batch_first=True), best.ends.sum(1))
+
+    def explain(self, curves: Contours) -> Explanation:
+        """Decode each gesture under its most probable label. It needs the method "end_to_end".
+
+        Args:
+            curves: From `analyse`.
+
+        Returns:
+            The `Explanation`, without gradients.
+
+        >>> model = GestureClassifier(["up", "down"], method="end_to_end")
+        >>> tone = torch.sin(torch.arange(8000) / 10)
+        >>> found = model.explain(model.analyse(tone, 16000))
+        >>> round(found.end_seconds[0, found.lengths[0] - 1].item(), 1)
+        0.5
+        """
+        require(self.method == "end_to_end", "explain needs a model of method='end_to_end'")
+        with torch.no_grad():
+            outlines = outline(curves)
+            return explain(self.chains, self.scales(outlines), outlines)
 
     def forward(self, curves: Contours) -> Tensor:
         """Classify gestures that are already analysed, from both descriptors.
@@ -184,17 +226,23 @@ class GestureClassifier(nn.Module):
         Returns:
             Log probabilities (batch, labels).
         """
+        if self.method == "end_to_end":
+            return self.sharpen(self.chains(self.scales(outline(curves))))
         scores = []
         for name in DESCRIPTORS:
             by_class = self.classifiers[name].log_likelihoods(*self.segments(curves, name))
             scores.append(by_class[:, self.class_of[name]])
-        return ((scores[0] + scores[1]) * self.log_sharpness.exp()).log_softmax(1)
+        return self.sharpen(scores[0] + scores[1])
+
+    def sharpen(self, scores: Tensor) -> Tensor:
+        """Turn `scores` (batch, labels) in nats into log probabilities, by the learnt sharpness."""
+        return (scores * self.log_sharpness.exp()).log_softmax(1)
 
     def classify(self, waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Tensor:
         """Classify recorded gestures.
 
-        The segmentation is held, so gradients reach the waveform through the segments' levels,
-        and not at all without `segment_levels`.
+        Gradients reach the waveform. A "two_stage" model holds its segmentation, so there they go
+        through the segments' levels alone, and not at all without `segment_levels`.
 
         Args:
             waveform: (batch, samples); (samples,) is a batch of one.
@@ -213,6 +261,7 @@ class GestureClassifier(nn.Module):
         lengths: Tensor | None = None,
         *,
         pitch_tracker: str = "hmm",
+        method: str = "two_stage",
     ) -> Contours:
         """Measure the curves, with each gesture's peak at 70 dB SPL so that gain changes nothing.
 
@@ -220,11 +269,13 @@ class GestureClassifier(nn.Module):
             waveform: (batch, samples); (samples,) is a batch of one.
             sample_rate: In Hz.
             lengths: (batch,) samples. The default is all of them.
-            pitch_tracker: By default the model's own.
+            pitch_tracker, method: By default the model's own.
 
         Returns:
             `Contours` (batch, time), in cents and in sones.
         """
+        if method == "end_to_end":
+            return quick_contours(waveform, sample_rate, lengths)
         batch, lengths = as_batch(waveform, lengths)
         peak = batch.abs().amax(1, keepdim=True).clamp_min(1e-6)
         return contours(
@@ -232,10 +283,15 @@ class GestureClassifier(nn.Module):
         )
 
 
+def relative_levels(curve: Tensor) -> Tensor:
+    """A curve (time,) from 0 at its lowest to 1 at its highest; 0 where it is missing."""
+    raised = (curve - curve.nan_to_num(torch.inf).min()).nan_to_num()
+    return safe.divide(raised, raised.max()).nan_to_num()
+
+
 def _levels(curve: Tensor, start: Tensor, stop: Tensor) -> Tensor:
     """Each segment's mean, from 0 at the curve's lowest to 1 at its highest; 0 if it is missing."""
-    raised = (curve - curve.nan_to_num(torch.inf).min()).nan_to_num()
-    scaled, present = safe.divide(raised, raised.max()).nan_to_num(), curve.isfinite().to(curve)
+    scaled, present = relative_levels(curve), curve.isfinite().to(curve)
     sums = F.pad(torch.stack([scaled, present]).cumsum(1), (1, 0))
     total, count = sums[:, stop] - sums[:, start]
     return total / count.clamp_min(1)

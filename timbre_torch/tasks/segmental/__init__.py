@@ -1,0 +1,5 @@
+"""Training a classifier of gestures."""
+
+from timbre_torch.tasks.segmental.task import SegmentalTask
+
+__all__ = ["SegmentalTask"]

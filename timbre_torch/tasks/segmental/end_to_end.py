@@ -1,0 +1,104 @@
+"""Training a segmental model for each label: EM first, and then the labels' cross-entropy."""
+
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from timbre_torch import processes
+from timbre_torch.data.analysis import Notes
+from timbre_torch.features.outline import Outline, outline
+from timbre_torch.models import GestureClassifier
+from timbre_torch.models.segmental.chains import GestureChains
+from timbre_torch.models.segmental.descriptors import Scales
+from timbre_torch.models.segmental.estimation import estimate
+from timbre_torch.tasks.classification import labels_of
+from timbre_torch.tasks.segmental.curves import curves_for
+from timbre_torch.tasks.segmental.variations import Examples, balanced_rows, varied
+
+__all__: list[str] = []
+
+_EM_DRAWS_A_CLASS = 96
+_BATCH_SIZE, _FEWEST_DRAWS, _MOST_DRAWS = 32, 256, 2048  # in an epoch
+_FIRST_LOG_SHARPNESS = -1.5
+_LABEL_SMOOTHING = 0.15
+_WEIGHT_RATE = 2.5  # the few weights learn faster than the primitives, by this factor
+_WEIGHT_PENALTY = 0.3  # on leaving the weights that EM found, or a few files would decide them
+
+
+class Step(NamedTuple):
+    """A training batch, and the seed of its variations."""
+
+    examples: Examples
+    seed: int
+
+
+class EndToEndTraining:
+    """Building it takes the scales from the notes, and starts the chains by EM."""
+
+    def __init__(self, model: GestureClassifier, notes: Notes, seed: int) -> None:
+        self.model = self.trained = model
+        labels = labels_of(notes, model.instruments).to(model.log_sharpness.device)
+        self.examples = Examples(outlines_of(model, notes), labels)
+        start_by_em(model.scales, model.chains, self.examples, torch.Generator().manual_seed(seed))
+        model.log_sharpness.data.fill_(_FIRST_LOG_SHARPNESS)
+        self._first_log_weights = model.chains.log_weights.detach().clone()
+
+    def plan(self, generator: torch.Generator) -> list[Any]:
+        """An epoch's batches of rows, with equally many of each class, and their seeds."""
+        count = min(max(len(self.examples.labels), _FEWEST_DRAWS), _MOST_DRAWS)
+        rows = balanced_rows(self.examples.labels, count - count % _BATCH_SIZE, generator)
+        batches = rows.view(-1, _BATCH_SIZE).tolist()
+        seeds = torch.randint(2**31, (len(batches),), generator=generator).tolist()
+        return list(zip(batches, seeds, strict=True))
+
+    def batch(self, entry: tuple[list[int], int]) -> Step:
+        """This process's tensors for an entry of the plan."""
+        rows = torch.tensor(processes.weighted_share(entry[0])[0])
+        return Step(self.examples.of(rows), entry[1] + processes.rank())
+
+    def optimizers(self, learning_rate: float, num_steps: int) -> Any:
+        """What Lightning's `configure_optimizers` gives: Adam, at a rate that falls to nothing."""
+        chains = self.model.chains
+        weights = [chains.log_weights, chains.class_bias, self.model.log_sharpness]
+        others = [each for each in chains.parameters() if each not in set(weights)]
+        groups = [{"params": others}, {"params": weights, "lr": _WEIGHT_RATE * learning_rate}]
+        optimizer = torch.optim.Adam(groups, learning_rate)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: max(0, 1 - k / num_steps))
+        return [optimizer], [{"scheduler": schedule, "interval": "step"}]
+
+    def loss(self, step: Step) -> Tensor:
+        """The cross-entropy of the labels, through the sum over segmentations."""
+        model, (outlines, labels) = self.model, step.examples
+        descriptors = varied(outlines, model.scales, torch.Generator().manual_seed(step.seed))
+        log_probabilities = model.sharpen(model.chains(descriptors))
+        # Class probabilities, since torch's loss of class numbers is not deterministic on a GPU.
+        targets = F.one_hot(labels, log_probabilities.shape[1]).to(log_probabilities)
+        loss = F.cross_entropy(log_probabilities, targets, label_smoothing=_LABEL_SMOOTHING)
+        moved = model.chains.log_weights - self._first_log_weights
+        return loss + _WEIGHT_PENALTY * moved.square().mean()
+
+    def complete(self) -> None:
+        """The model is always ready to classify."""
+
+
+@torch.no_grad()
+def outlines_of(model: GestureClassifier, notes: Notes) -> Outline:
+    """Those of all `notes`, on the device of `model`."""
+    parts = [outline(curves) for curves in curves_for(model, notes)]
+    return Outline(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+
+def start_by_em(
+    scales: Scales,
+    chains: GestureChains,
+    examples: Examples,
+    generator: torch.Generator,
+    used: Tensor | None = None,
+) -> None:
+    """Fit both in place, on variations of `examples`. `used` (descriptors,) leaves some out."""
+    scales.fit(examples.outlines)
+    count = _EM_DRAWS_A_CLASS * len(chains.primitives)
+    outlines, labels = examples.of(balanced_rows(examples.labels, count, generator))
+    estimate(chains, varied(outlines, scales, generator).only(used), labels)
