@@ -372,6 +372,18 @@ def gestures():
     return m.GestureClassifier(["a", "b"], min_seconds=0.02, max_seconds=0.05)
 
 
+def chains():
+    return m.GestureClassifier(["a", "b"], method="end_to_end")
+
+
+def explained(module, lengths, waveform):
+    return module.explain(module.analyse(waveform, RATE, lengths))
+
+
+def played(waveform, rate):
+    return torch.tensor([note[:3] for note in m.describe_notes(waveform, rate)]).to(waveform.device)
+
+
 def recognizer():
     return m.InstrumentRecognizer(["a", "b"], version=2, members=2, width=8, cepstral_weight=0.01)
 
@@ -398,6 +410,9 @@ OTHERS = {
     "EncodedSound.encode": alone(encode),
     "SegmentalModel": method(lambda: m.SegmentalModel(durations=[2, 3]), example=frames(angles=[])),
     "GestureClassifier.classify": classification(gestures),
+    "GestureClassifier.forward": classification(chains),
+    "GestureClassifier.explain": Case(sound, explained, chains),
+    "describe_notes": alone(played),
     "describe": alone(lambda waveform, rate: m.describe(waveform, rate).loudness_sones),
     "InstrumentRecognizer.classify": classification(recognizer),
 }

@@ -47,7 +47,13 @@ MODULES = [name for name in CASES if CASES[name].build() is not None]
 every_row = pytest.mark.parametrize("name", TABLE)
 FIRST_OF_EACH_CLASS = {type(CASES[name].build()): name for name in reversed(MODULES)}.values()
 every_module = pytest.mark.parametrize(
-    "name", [*FIRST_OF_EACH_CLASS, "SourceFilterModel.note_curves", "SourceFilterModel.render"]
+    "name",
+    [
+        *FIRST_OF_EACH_CLASS,
+        "SourceFilterModel.note_curves",
+        "SourceFilterModel.render",
+        "GestureClassifier.forward",
+    ],
 )
 
 

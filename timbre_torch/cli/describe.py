@@ -9,7 +9,7 @@ from timbre_torch.cli.arguments import add_overwrite, add_plot, check_plot, pars
 from timbre_torch.files import check_output, write_atomically
 
 if TYPE_CHECKING:
-    from timbre_torch.models import Movement
+    from timbre_torch.models import Description
 
 __all__: list[str] = []
 
@@ -17,11 +17,14 @@ _UNITS = {"pitch": "{:+.0f} cents", "loudness": "{:+.1f} sones"}
 
 
 def run(arguments: list[str]) -> None:
-    """Print one sound's movements, and write them as a plot or as labels if asked."""
+    """Print how one sound is played, and write that as a plot or as labels if asked."""
     parser = parser_for("describe")
     parser.add_argument("file", type=Path, help="a sound file")
     parser.add_argument("--json", action="store_true", help="print JSON, not words")
-    add_plot(parser, "the curves and their segments")
+    parser.add_argument(
+        "--movements", action="store_true", help="list the curves' rises and falls, not the notes"
+    )
+    add_plot(parser, "the curves and the notes")
     parser.add_argument("--labels", type=Path, help="write an Audacity label track (.txt)")
     add_overwrite(parser)
     options = parser.parse_args(arguments)
@@ -35,27 +38,52 @@ def _describe(options: argparse.Namespace) -> None:
     from timbre_torch import audio
     from timbre_torch.formats.labels import label_track
     from timbre_torch.models import describe
+    from timbre_torch.models.playing_style.describing import main_ornament, performance
+    from timbre_torch.progress import warn
+    from timbre_torch.report import playing_style
 
-    description = describe(*audio.read(options.file))
-    movements = {"pitch": description.pitch, "loudness": description.loudness}
+    sound = audio.read(options.file)
+    played = performance(*sound)
+    if played.warning:
+        warn(f"{options.file} {played.warning}")
+    notes, summary = played.notes, playing_style.summary(played.notes)
+    rows = [
+        (x.start, x.end, text) for x, text in zip(notes, playing_style.lines(notes), strict=True)
+    ]
+    by_movement = options.movements or not notes
+    curves = describe(*sound) if by_movement or options.json or len(notes) == 1 else None
+    if curves and (by_movement or len(notes) == 1):  # a melody has no one outline
+        summary = [*(curves.sentence(name) for name in _UNITS), *summary]
+    if curves and by_movement:
+        rows = _movement_rows(curves)
+
     if options.labels:
-        labels = sorted((m, name) for name, own in movements.items() for m in own)
-        track = label_track((m.start, m.end, f"{name} {_words(m, name)}") for m, name in labels)
-        write_atomically(options.labels, track)
+        labels = ((start, end, " ".join(text.split())) for start, end, text in sorted(rows))
+        write_atomically(options.labels, label_track(labels))
     if options.plot:
+        from timbre_torch.report.played_notes import performance_picture
         from timbre_torch.report.segmental import description_picture
 
-        write_atomically(options.plot, description_picture(description, options.file.name).png)
+        if curves and by_movement:
+            picture = description_picture(curves, options.file.name)
+        else:
+            picture = performance_picture(played, options.file.name, summary)
+        write_atomically(options.plot, picture.png)
     if options.json:
-        print(json.dumps({name: [m._asdict() for m in own] for name, own in movements.items()}))
+        result = {name: [each._asdict() for each in getattr(curves, name)] for name in _UNITS}
+        by_note = {"summary": summary, "ornament": main_ornament(notes)}
+        print(json.dumps(result | by_note | {"notes": playing_style.records(notes)}))
         return
-    for name, own in movements.items():
-        print(description.sentence(name))
-        for movement in own:
-            print(f"  {movement.start:6.2f} to {movement.end:6.2f} s  {_words(movement, name)}")
+    print(*summary, sep="\n")
+    for start, end, text in rows:
+        print(f"  {start:6.2f} to {end:6.2f} s  {text}")
 
 
-def _words(movement: "Movement", name: str) -> str:
-    if movement.primitive == "flat":
-        return "flat"
-    return f"{movement.primitive} ({_UNITS[name].format(movement.change)})"
+def _movement_rows(curves: "Description") -> list[tuple[float, float, str]]:
+    """The start, end and words of each movement of the pitch, and then of the loudness."""
+    rows = []
+    for name, unit in _UNITS.items():
+        for start, end, primitive, change in getattr(curves, name):
+            size = "" if primitive == "flat" else f" ({unit.format(change)})"
+            rows.append((start, end, f"{name} {primitive}{size}"))
+    return rows

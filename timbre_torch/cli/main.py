@@ -3,6 +3,7 @@
 import argparse
 import gc
 import importlib
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -29,6 +30,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         require_choice("command", command, COMMANDS)
         importlib.import_module(f"timbre_torch.cli.{command}").run(arguments[1:])
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except (InputError, OSError, MemoryError, RuntimeError) as error:
         if (cause := _cause(error)) is None:
             raise

@@ -19,6 +19,7 @@ from timbre_torch.models.notes.decoding import FoundNote
 from timbre_torch.models.notes.finding import find_notes
 from timbre_torch.models.partials.analysis import track_partials
 from timbre_torch.models.partials.tracker import GreedyTracker, PartialTracker
+from timbre_torch.models.playing_style.describing import PlayedNote, describe_notes
 from timbre_torch.models.recognizer.model import InstrumentRecognizer, Recognition
 from timbre_torch.models.segmental.description import Description, Movement, describe
 from timbre_torch.models.segmental.explanation import Explanation
@@ -61,6 +62,7 @@ __all__ = [
     "PartialTracker",
     "Partials",
     "Passage",
+    "PlayedNote",
     "Recognition",
     "SegmentalModel",
     "SourceFilterModel",
@@ -68,6 +70,7 @@ __all__ = [
     "TrackedPitch",
     "bspline_basis",
     "describe",
+    "describe_notes",
     "find_notes",
     "fit_instrument",
     "fit_source_filter",

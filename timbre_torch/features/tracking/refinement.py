@@ -40,6 +40,12 @@ def refined_midi(batch: Tensor, first: int, coarse_midi: Tensor) -> Tensor:
     return coarse_midi + correction
 
 
+def smoothing_seconds(f0_hz: float) -> float:
+    """The deviation of the Gaussian by which the refined pitch near `f0_hz` is smoothed in time."""
+    size = next(size for lowest, highest, size in _FRAME_SIZES if lowest <= f0_hz < highest)
+    return 0.75 * size / 8 / RATE  # measured: between the window's own and that of its square
+
+
 def _deviation(spectra: Tensor, f0_hz: Tensor, bin_hz: float) -> Tensor:
     """Semitones (frames,) from `f0_hz` to the pitch that the peaks of `spectra` agree on."""
     numbers = torch.arange(1, _NUM_HARMONICS + 1, device=spectra.device)

@@ -1,0 +1,1 @@
+"""How each note of a performance is played: its ornament, its inflections and its dynamics."""

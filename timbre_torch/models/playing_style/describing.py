@@ -1,0 +1,118 @@
+"""Describing a performance note by note."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from timbre_torch.errors import require
+from timbre_torch.features.curves import FRAME_RATE, quick_contours
+from timbre_torch.features.stray_pitch import bridged
+from timbre_torch.models.notes.finding import transcribe
+from timbre_torch.models.playing_style.inflections import bends_of, dynamics_of, own_pitch
+from timbre_torch.models.playing_style.octaves import without_octave_errors
+from timbre_torch.models.playing_style.ornaments import ornament_of
+from timbre_torch.models.playing_style.spans import listeners_notes
+
+__all__ = ["PlayedNote", "describe_notes"]
+
+_DB_A_DOUBLING = 10  # of sones
+_MAIN_SHARE = 0.2  # of the sounding time
+
+
+class PlayedNote(NamedTuple):
+    """A note and how it is played, from `describe_notes`. What it does not have is None."""
+
+    start: float
+    """Seconds from the start of the sound."""
+    end: float
+    """Seconds from the start of the sound."""
+    midi: float
+    """69.2 is 20 cents above A4 at 440 Hz. It is a trill's lower note, and a slide's start."""
+    ornament: str
+    """One of steady, vibrato, trill and tremolo, which may be fingered, bowed or tongued."""
+    rate_hz: float | None
+    """The ornament's cycles a second."""
+    depth_cents: float | None
+    """Of a vibrato, to either side of the pitch."""
+    interval_cents: float | None
+    """Between the two notes of a trill or a fingered tremolo."""
+    depth_db: float | None
+    """Of any other tremolo, to either side of the loudness."""
+    scoop_cents: float | None
+    """How far under its pitch the note starts."""
+    portamento_cents: float | None
+    """The interval across which it slides from the note before; negative if downwards."""
+    slide_cents: float | None
+    """How far the note itself glides; negative if downwards."""
+    bend_cents: float | None
+    """How far it glides away before it comes back; negative if downwards."""
+    fall_cents: float | None
+    """How far it drops at its end."""
+    dynamics: str
+    """One of level, swell, crescendo and decay."""
+    change_db: float | None
+    """The size of that change. Ten dB are a doubling of sones."""
+
+
+class Performance(NamedTuple):
+    """The notes, the curves (time,) that they were read from, and any doubt of the note finder."""
+
+    notes: list[PlayedNote]
+    cents: np.ndarray
+    level_db: np.ndarray
+    warning: str | None
+
+
+def describe_notes(waveform: Tensor, sample_rate: int) -> list[PlayedNote]:
+    """Say how each note of a solo recording is played.
+
+    The notes are those of `find_notes`, but a trill, a tremolo or a glissando is one note.
+
+    Args:
+        waveform: (samples,).
+        sample_rate: In Hz.
+
+    Returns:
+        Each `PlayedNote`, in order of time. Silence and noise have none.
+
+    >>> time = torch.arange(32000) / 16000
+    >>> hz = 440 * 2 ** (30 / 1200 * torch.sin(2 * torch.pi * 5.5 * time))
+    >>> (note,) = describe_notes(torch.sin(2 * torch.pi * hz.cumsum(0) / 16000), 16000)
+    >>> note.ornament, round(note.rate_hz, 1), round(note.depth_cents)
+    ('vibrato', 5.5, 30)
+    """
+    return performance(waveform, sample_rate).notes
+
+
+@torch.no_grad()
+def performance(waveform: Tensor, sample_rate: int) -> Performance:
+    """`describe_notes`, with what a plot and a warning need."""
+    waveform = waveform[0] if waveform.ndim == 2 and len(waveform) == 1 else waveform
+    require(waveform.ndim == 1, f"waveform must be (samples,), not {tuple(waveform.shape)}")
+    ((found, warning, _),) = transcribe(waveform, sample_rate)
+    curves = quick_contours(waveform - waveform.mean(), sample_rate)
+    cents = without_octave_errors(curves.pitch_cents[0].cpu().double().numpy(), found)
+    cents = bridged(torch.from_numpy(cents)[None])[0].numpy()
+    level_db = _DB_A_DOUBLING * curves.loudness_sones[0].log2().cpu().double().numpy()
+
+    spans, notes = listeners_notes(found, cents, level_db), []
+    for before, span, after in zip([None, *spans], spans, [*spans[1:], None], strict=False):
+        own_level = level_db[span.start : span.stop]
+        ornament = ornament_of(span, own_pitch(span, cents), own_level)
+        vibrato_hz = ornament.rate_hz if ornament.ornament == "vibrato" else None
+        pitch, bends = bends_of(span, before, after, cents, vibrato_hz)
+        times = span.start / FRAME_RATE, span.stop / FRAME_RATE
+        notes.append(PlayedNote(*times, pitch / 100, *ornament, *bends, *dynamics_of(own_level)))
+    return Performance(notes, cents, level_db, warning)
+
+
+def main_ornament(notes: Sequence[PlayedNote]) -> str:
+    """The ornament that lasts longest, or "steady" if it fills little of the notes' time."""
+    seconds = dict.fromkeys(("steady", "vibrato", "trill", "tremolo"), 0.0)
+    for note in notes:
+        seconds[note.ornament] += note.end - note.start
+    seconds["steady"] = _MAIN_SHARE * sum(seconds.values())
+    return max(seconds, key=seconds.__getitem__)
