@@ -1,6 +1,7 @@
 """Mending the brief errors of the octave that break a slide."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -20,10 +21,10 @@ def runs_of(cents: np.ndarray) -> list[np.ndarray]:
 
 
 def without_octave_errors(cents: np.ndarray, notes: Sequence[FoundNote]) -> np.ndarray:
-    """`cents` (time,), with each brief run moved that leaps an octave and is none of the `notes`."""
+    """`cents` (time,), with each brief leap of an octave undone that is none of the `notes`."""
     cents, runs = cents.copy(), runs_of(cents)
     starts, ends, midi = np.array([note[:3] for note in notes]).reshape(-1, 3).T
-    for earlier, run in zip(runs, runs[1:], strict=False):
+    for earlier, run in pairwise(runs):
         leap = cents[run[0]] - cents[earlier[-1]]
         is_brief = len(run) <= _LONGEST_FRAMES and run[0] - earlier[-1] <= _GAP_FRAMES
         if is_brief and abs(abs(leap) - 1200) < _LEAP_CENTS / 2:

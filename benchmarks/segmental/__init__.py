@@ -1,0 +1,1 @@
+"""The figures of docs/segmental.md and docs/describing.md."""
