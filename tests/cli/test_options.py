@@ -52,6 +52,10 @@ def test_a_run_cannot_choose_the_class():
         ("train +data.split=all", "data.split is an option of evaluate"),
         ("train model.name=hmm", "unknown model.name 'hmm'"),
         ("train model=ism model.compare_states=[[1]]", "compare_states must be a list[int]"),
+        (
+            "train model=segmental model.method=end_to_end model.noise=1",
+            "two_stage takes model.noise",
+        ),
         ("train model=segmental model.primitives=[[nan,1]]", "model.primitives must be a list"),
         ("train model.grid={folds:2}", "model.grid.level_segments needs a value"),
         ("train output_dir=~no-such-user/run", "starts with ~"),

@@ -24,7 +24,7 @@ def test_the_papers_experiment_runs_on_synthetic_sketches(cli, tmp_path):
     assert again["test/balanced_accuracy"] == metrics["test/balanced_accuracy"] > 0.5
 
 
-def test_a_folder_of_gestures_trains_and_classifies(cli, tmp_path):
+def test_an_option_of_the_two_stages_chooses_them(cli, tmp_path):
     for midi in range(60, 68):
         for name, slide in (("up we go", 4), ("down", -4)):
             gesture(tmp_path / "data" / name / f"take {midi - 60}.wav", midi, slide)
@@ -33,32 +33,53 @@ def test_a_folder_of_gestures_trains_and_classifies(cli, tmp_path):
         "model.num_rounds=2",
         "model.primitives=[[-30,-30],[0,0],[10,50]]",
     )
-    cli(
+    output = cli(
         "train",
         "model=segmental",
         f"data.root={tmp_path / 'data'}",
         f"output_dir={tmp_path / 'run'}",
         *options,
     )
+    assert "the method is two_stage" in output.err
     assert (
         "\tup we go\t"
         in cli("classify", tmp_path / "run", gesture(tmp_path / "new.wav", 72, 5)).out
     )
 
 
+def test_the_default_learns_from_one_speaker_and_is_tested_on_the_other(cli, tmp_path):
+    for speaker, lowest, size, seconds in (("ann", 62, 5, 0.4), ("bo", 48, 3, 0.6)):
+        for take in range(4):
+            for name, sign in (("rising", 1), ("falling", -1)):
+                path = tmp_path / "data" / speaker / name / f"{take}.wav"
+                gesture(path, lowest + take, sign * size, seconds)
+    run, options = tmp_path / "run", ("model.gradient_epochs=1", "model.num_rounds=1")
+    output = cli(
+        "train", "model=segmental", f"data.root={tmp_path / 'data'}", f"output_dir={run}", *options
+    )
+    metrics = json.loads((run / "metrics.json").read_text())
+    assert "split by group" in output.err and metrics["test/notes"] == 8
+    assert metrics["test/balanced_accuracy"] == metrics["rounds/pitch/segments/median"] == 1
+    assert "The learnt primitives" in (run / "report.html").read_text()
+    cli("evaluate", f"run={run}", f"output_dir={tmp_path / 'again'}")
+    again = json.loads((tmp_path / "again/metrics.json").read_text())
+    assert again["test/log_loss"] == pytest.approx(metrics["test/log_loss"], rel=1e-3)
+    assert "\tfalling\t" in cli("classify", run, gesture(tmp_path / "new.wav", 75, -8)).out
+
+
 def test_describe_in_words_json_labels_and_a_plot(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = gesture(tmp_path / "in" / "A#4 $1$.wav", 70, 7, seconds=2)
-    assert cli("describe", path, "--plot", "--labels", "labels.txt").out.startswith(
-        "The pitch is rising."
-    )
+    said = cli("describe", path, "--plot", "--labels", "labels.txt").out
+    assert said.startswith("The pitch is rising.") and said.endswith("slide up a fifth\n")
     assert (tmp_path / "A#4 $1$.png").read_bytes().startswith(b"\x89PNG")
-    (movement,) = json.loads(cli("describe", path, "--json").out)["pitch"]
-    assert (
-        list(movement) == ["start", "end", "primitive", "change"] and 640 < movement["change"] < 700
-    )
-    labels = [line.split("\t") for line in (tmp_path / "labels.txt").read_text().splitlines()]
-    assert any(
-        abs(float(end) - 2) < 0.05 and text.startswith("pitch rising") for _, end, text in labels
-    )
+    _, end, text = (tmp_path / "labels.txt").read_text().split("\t")
+    assert abs(float(end) - 2) < 0.05 and text.startswith("A#4") and "slide up a fifth" in text
     assert "--overwrite" in cli("describe", path, "--plot", code=1).err
+
+    found = json.loads(cli("describe", path, "--json").out)
+    (movement,), (note,) = found["pitch"], found["notes"]
+    assert list(movement) == ["start", "end", "primitive", "change"] and found["loudness"]
+    assert 640 < movement["change"] < 700 and 640 < note["slide_cents"] < 720
+    assert note["words"] == ["slide up a fifth"] and note["vibrato"] is None
+    assert "s  pitch rising" in cli("describe", path, "--movements", "--plot", "moves.png").out

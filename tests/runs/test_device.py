@@ -14,7 +14,7 @@ MODELS = {
     "model.grid={level_segments:[2],filter_octaves:[1],folds:2}",
     "hmm": "model.em_iterations=1 model.gradient_epochs=1 model.max_transposition=0",
     "ism": "model.num_states=2 trainer.max_epochs=1",
-    "segmental": "model.gradient_epochs=1 model.num_rounds=1 model.num_durations=2",
+    "segmental": "model.gradient_epochs=1 model.num_rounds=1",
     "partials": "model.num_scenes=1 model.test_scenes=1 model.epochs=1 model.refinements=0",
     "recognizer": "model.epochs=1 model.members=1 model.width=8 model.rooms=1 "
     "model.excerpts=1 model.unseen_roots=[]",

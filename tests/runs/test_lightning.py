@@ -16,7 +16,7 @@ MODELS = {
     "sourcefilter": "model.num_partials=6 trainer.max_epochs=5",
     "hmm": "model.em_iterations=0 model.gradient_epochs=5 model.max_transposition=0",
     "ism": "model.num_states=2 model.compare_methods=[]",
-    "segmental": "model.gradient_epochs=5 model.num_rounds=0 model.num_durations=4",
+    "segmental": "model.gradient_epochs=5 model.num_rounds=0",
     "partials": "model.num_scenes=1 model.test_scenes=1 model.epochs=5 model.refinements=0",
     "recognizer": "model.epochs=5 model.members=1 model.width=8 model.rooms=1 "
     "model.excerpts=1 model.unseen_roots=[]",

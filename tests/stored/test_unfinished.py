@@ -25,3 +25,17 @@ def test_the_same_command_finishes_the_run_as_its_release_would(name, cli, tmp_p
     wanted = json.loads((STORED / "answers.json").read_text())[name]
     found = json.loads((run / "metrics.json").read_text())
     assert {key: found[key] for key in wanted} == pytest.approx(wanted, rel=0.002)
+
+
+def test_a_segmental_run_goes_on_in_two_stages(cli, tmp_path):
+    run = shutil.copytree(STORED / "segmental", tmp_path / "run")
+    options = "model.gradient_epochs=4", "model.num_rounds=0", f"output_dir={run}"
+    cli(
+        "train",
+        "model=segmental",
+        "data.instruments=['upward crescendo','downward sforzando']",
+        *options,
+    )
+    found = json.loads((run / "metrics.json").read_text())
+    losses = found["validation/loss"], found["test/log_loss"]
+    assert losses == pytest.approx((0.164346, 0.162693), rel=0.002)

@@ -140,3 +140,16 @@ def test_the_test_metrics_are_those_of_the_models_own_answers(notes, tmp_path):
     assert scores["test/calibration_error"] == pytest.approx(
         1 - right.exp().mean().item(), rel=0.02
     )
+
+
+def test_a_segmental_checkpoint_without_a_method_loads_and_resumes_in_two_stages(notes, tmp_path):
+    task, own = tasks.SegmentalTask(method="two_stage"), trainer(tmp_path, max_epochs=1)
+    own.fit(task, NoteDataModule(notes))
+    own.save_checkpoint(path := tmp_path / "old.ckpt")
+    stored = torch.load(path)
+    del stored["settings"]["method"]
+    torch.save(stored | {"hyper_parameters": {"gradient_epochs": 0, "learning_rate": 0.02}}, path)
+    resumed = tasks.SegmentalTask()
+    trainer(tmp_path, max_epochs=2).fit(resumed, NoteDataModule(notes), ckpt_path=path)
+    for again in (tasks.SegmentalTask.load_from_checkpoint(path), resumed):
+        assert_close(again.model.classifiers.state_dict(), task.model.classifiers.state_dict())

@@ -1,5 +1,6 @@
 """How far, how fast and how regularly a curve swings, whatever its trend and its steps."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -18,7 +19,6 @@ _MIN_CYCLES = 2.5  # in the whole curve. Fewer are a shape, and no oscillation
 _EDGE_WEIGHT = 0.15  # of a swing of 0, which stands in where few frames have both neighbours
 _LEAST_DUTY = 0.4
 _RATE_SHARPNESS = 6
-_SLOW_PENALTY = 0.15  # or an odd multiple of the half period would tie with it
 
 
 class Oscillation(NamedTuple):
@@ -58,6 +58,10 @@ def oscillation(curve: Tensor, windows: Tensor, lags: tuple[int, ...]) -> Oscill
     span = swing / (root.square() / (swing + 1e-4)).clamp_min(_LEAST_DUTY)
 
     log_lags = curve.new_tensor(lags).log()
-    shares = (_RATE_SHARPNESS * ((swing + 1e-4).log() - _SLOW_PENALTY * log_lags)).softmax(2)
+    # An odd multiple of the half period swings as much, so a lag counts by its lead over far
+    # shorter ones.
+    is_far_shorter = log_lags < log_lags[:, None] - math.log(2.2)
+    lead = (swing - (swing[:, :, None] * is_far_shorter).amax(3)).relu()
+    shares = (_RATE_SHARPNESS * (lead + 1e-4).log()).softmax(2)
     rate_hz = FRAME_RATE / 2 / (shares * log_lags).sum(2).exp()
     return Oscillation(swing.amax(2), (shares * span).sum(2), rate_hz, contrast.amax(2))

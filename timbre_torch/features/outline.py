@@ -19,7 +19,7 @@ _FAINT = 1 / 8  # of the peak's sones. Fainter frames count for less, and do not
 _MIN_VOICED_SHARE = 0.25  # for the gesture to be the voiced part of the sound alone
 _EDGE_SHARE = 0.01  # is left out at each end, so that a click does not lengthen the gesture
 _TREND_STEPS, _SWING_STEPS, _SWING_SECONDS = 1.5, 2, 0.25  # from a window's middle to its end
-_STILL_CENTS, _LEAP_CENTS = 0.5, 150  # in one frame
+_STILL_CENTS, _LEAP_CENTS = 1, 50  # in one frame
 
 
 class Outline(NamedTuple):

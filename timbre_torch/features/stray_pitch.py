@@ -41,9 +41,9 @@ def bridged(curve: Tensor, max_gap: int = _MAX_GAP_FRAMES) -> Tensor:
     before = frame.where(present, -size - max_gap).cummax(1).values
     after = frame.where(present, 2 * size + max_gap).flip(1).cummin(1).values.flip(1)
     values = curve.where(present, 0)
-    ends = (values.gather(1, place.clamp(0, size - 1)) for place in (before, after))
+    first, last = (values.gather(1, place.clamp(0, size - 1)) for place in (before, after))
     share = (frame - before) / (after - before).clamp_min(1)
-    return torch.lerp(*ends, share.to(curve)).where(after - before <= max_gap, torch.nan)
+    return first.lerp(last, share.to(curve)).where(after - before <= max_gap, torch.nan)
 
 
 def _spread_by_loudness(cents: Tensor, sones: Tensor) -> tuple[Tensor, Tensor]:

@@ -14,7 +14,7 @@ from timbre_torch.models import GestureClassifier
 from timbre_torch.models.segmental.chains import NUM_PRIMITIVES, NUM_STAGES, bezier_basis
 from timbre_torch.models.segmental.descriptors import NAMES
 from timbre_torch.report.canvas import BLUE, canvas, picture
-from timbre_torch.report.page import Picture, Section
+from timbre_torch.report.page import Block, Picture, Section
 
 __all__: list[str] = []
 
@@ -36,8 +36,8 @@ def sections(
         "oscillation. Training starts from the chains 1 2 3 and 4 5 6, and may learn any order."
     )
     weighting = "How much each descriptor's log-likelihood counts, as learnt from the labels."
-    blocks = [text, _primitives_picture(model), weighting, _weights_picture(model)]
-    result = [Section("The learnt primitives", [*blocks])]
+    blocks: list[Block] = [text, _primitives_picture(model), weighting, _weights_picture(model)]
+    result = [Section("The learnt primitives", blocks)]
     if curves is not None:
         text = (
             "Each gesture is decoded under its answer. A segment shows its primitive's number, and "

@@ -104,8 +104,9 @@ def performance(waveform: Tensor, sample_rate: int) -> Performance:
         ornament = ornament_of(span, own_pitch(span, cents), own_level)
         vibrato_hz = ornament.rate_hz if ornament.ornament == "vibrato" else None
         pitch, bends = bends_of(span, before, after, cents, vibrato_hz)
-        times = span.start / FRAME_RATE, span.stop / FRAME_RATE
-        notes.append(PlayedNote(*times, pitch / 100, *ornament, *bends, *dynamics_of(own_level)))
+        start, end = span.start / FRAME_RATE, span.stop / FRAME_RATE
+        style = *ornament, *bends, *dynamics_of(own_level)
+        notes.append(PlayedNote._make((start, end, pitch / 100, *style)))
     return Performance(notes, cents, level_db, warning)
 
 

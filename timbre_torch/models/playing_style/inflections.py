@@ -59,7 +59,7 @@ def bends_of(
     longest = min(_LONG_BEND_SECONDS * FRAME_RATE, _LONG_BEND_SHARE * len(own))
     is_long = max(rise_frames, drop_frames) > longest and len(own) > 4 * _BEND_FRAMES
     heard = trend[np.isfinite(trend)]
-    edge = min(2 * _BEND_FRAMES, 1 + len(heard) // 16)  # the very ends are often wrong
+    edge = min(2 * _BEND_FRAMES, 1 + len(heard) // 32)  # the very ends are often wrong
     first, last = (float(np.median(end)) for end in (heard[:edge], heard[-edge:]))
     if (span.is_glide or is_long) and abs(last - first) >= _SLIDE_CENTS:
         return first, Bends(slide_cents=last - first)

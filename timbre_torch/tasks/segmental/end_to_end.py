@@ -22,7 +22,7 @@ __all__: list[str] = []
 _EM_DRAWS_A_CLASS = 96
 _BATCH_SIZE, _FEWEST_DRAWS, _MOST_DRAWS = 32, 256, 2048  # in an epoch
 _FIRST_LOG_SHARPNESS = -1.5
-_LABEL_SMOOTHING = 0.15
+_LABEL_SMOOTHING = 0.3  # which keeps a few wrong labels from bending the primitives
 _WEIGHT_RATE = 2.5  # the few weights learn faster than the primitives, by this factor
 _WEIGHT_PENALTY = 0.3  # on leaving the weights that EM found, or a few files would decide them
 
@@ -58,12 +58,12 @@ class EndToEndTraining:
         rows = torch.tensor(processes.weighted_share(entry[0])[0])
         return Step(self.examples.of(rows), entry[1] + processes.rank())
 
-    def optimizers(self, learning_rate: float, num_steps: int) -> Any:
+    def optimizers(self, learning_rate: float, num_steps: float) -> Any:
         """What Lightning's `configure_optimizers` gives: Adam, at a rate that falls to nothing."""
         chains = self.model.chains
         weights = [chains.log_weights, chains.class_bias, self.model.log_sharpness]
         others = [each for each in chains.parameters() if each not in set(weights)]
-        groups = [{"params": others}, {"params": weights, "lr": _WEIGHT_RATE * learning_rate}]
+        groups: Any = [{"params": others}, {"params": weights, "lr": _WEIGHT_RATE * learning_rate}]
         optimizer = torch.optim.Adam(groups, learning_rate)
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: max(0, 1 - k / num_steps))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]

@@ -138,7 +138,7 @@ class SegmentalTask(ClassifierTask):
 
     def configure_optimizers(self) -> Any:
         num_steps = max(1, self.trainer.estimated_stepping_batches)
-        return self._training.optimizers(self.learning_rate, int(num_steps))
+        return self._training.optimizers(self.learning_rate, num_steps)
 
     def training_step(self, batch: Any) -> Tensor:
         loss = self._training.loss(batch)

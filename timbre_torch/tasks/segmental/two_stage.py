@@ -34,7 +34,7 @@ class TwoStageTraining:
         """This process's tensors for an entry of the plan."""
         return collate(processes.weighted_share(notes)[0])
 
-    def optimizers(self, learning_rate: float, num_steps: int) -> Any:
+    def optimizers(self, learning_rate: float, num_steps: float) -> Any:
         """What Lightning's `configure_optimizers` gives."""
         return torch.optim.Adam(self.trained.parameters(), learning_rate)
 
