@@ -71,9 +71,10 @@ def test_describe_in_words_json_labels_and_a_plot(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = gesture(tmp_path / "in" / "A#4 $1$.wav", 70, 7, seconds=2)
     said = cli("describe", path, "--plot", "--labels", "labels.txt").out
-    assert said.startswith("The pitch is rising.") and said.endswith("slide up a fifth\n")
+    assert said.startswith("The pitch is rising.") and "slide up a fifth\n" in said
     assert (tmp_path / "A#4 $1$.png").read_bytes().startswith(b"\x89PNG")
-    _, end, text = (tmp_path / "labels.txt").read_text().split("\t")
+    labels = [line.split("\t") for line in (tmp_path / "labels.txt").read_text().splitlines()]
+    ((_, end, text),) = [label for label in labels if not label[2].startswith("pitch rising")]
     assert abs(float(end) - 2) < 0.05 and text.startswith("A#4") and "slide up a fifth" in text
     assert "--overwrite" in cli("describe", path, "--plot", code=1).err
 

@@ -30,6 +30,7 @@ def pairs(classes, groups):
         (grid("ann bo", "tone1 tone2"), {}, pairs("tone1 tone2", "ann bo")),
         (grid("rising falling", "ann bo"), {}, pairs("rising falling", "ann bo")),
         (grid("speaker1 speaker2", "a b"), {}, pairs("a b", "speaker1 speaker2")),
+        (grid("legato staccato", "rise fall"), {}, pairs("legato staccato", "rise fall")),
         (grid("a b", "x y"), {}, pairs("a b", "x y")),
         (grid("a b", "x y"), {"known": ["x", "y"]}, pairs("x y", "a b")),
         (grid("a b", "x y"), {"roots": ["a", "b"]}, pairs("x y", "a b")),

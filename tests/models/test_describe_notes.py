@@ -42,6 +42,9 @@ def test_a_vibrato_has_its_rate_and_depth_even_if_it_starts_late(rate, depth, hz
         ({"db": 4 * wave(6)}, "tremolo at 6.0 Hz"),
         ({"cents": 150 * (ramp(0, 0.2) - 1)}, "scoop from 1"),
         ({"cents": -300 * ramp(1.25, 1.5)}, "fall of 2"),
+        ({"cents": -700 * ramp(1.2, 1.5)}, "fall of 6"),
+        ({"db": 8 * wave(7)}, "tremolo at 7.0 Hz"),
+        ({"db": 25 * (TIME - 0.75).abs()}, "dip of "),
         ({"cents": 700 * ramp(0, 1.5)}, "slide up a fifth"),
         ({"cents": -150 * (ramp(0.3, 0.7) - ramp(0.8, 1.2))}, "bend down a "),
         ({"db": 20 * (ramp(0, 1.5) - 1)}, "crescendo of 1"),
@@ -62,8 +65,14 @@ def test_a_melody_keeps_its_notes_and_gets_a_summary():
     assert [note.ornament for note in notes] == ["steady", "vibrato", "steady"]
     count, tuning, vibrato = summary(notes)
     assert count == "3 notes in 4.5 s, from A4 to C5." and " cents sharp" in tuning
-    assert vibrato == "Vibrato on 1 note, typically 6.0 Hz and 30 cents each way."
+    assert vibrato == "Vibrato on 1 note, at 6.0 Hz and 30 cents each way."
     assert main_ornament(notes) == "vibrato" and main_ornament(notes[:1]) == "steady"
+
+
+def test_a_slide_with_vibrato_is_one_note_and_a_scale_is_not():
+    (note,) = describe_notes(played(700 * ramp(0, 1.5) + 30 * wave(5.5)), RATE)
+    assert note.ornament == "vibrato" and note.slide_cents == pytest.approx(700, abs=100)
+    assert len(describe_notes(played(100 * (5.3 * TIME).floor()), RATE)) == 8
 
 
 def test_silence_has_no_notes_and_a_batch_is_refused():

@@ -147,9 +147,10 @@ def test_a_segmental_checkpoint_without_a_method_loads_and_resumes_in_two_stages
     own.fit(task, NoteDataModule(notes))
     own.save_checkpoint(path := tmp_path / "old.ckpt")
     stored = torch.load(path)
-    del stored["settings"]["method"]
+    del stored["settings"]["method"], stored["knows_groups"]
     torch.save(stored | {"hyper_parameters": {"gradient_epochs": 0, "learning_rate": 0.02}}, path)
     resumed = tasks.SegmentalTask()
     trainer(tmp_path, max_epochs=2).fit(resumed, NoteDataModule(notes), ckpt_path=path)
     for again in (tasks.SegmentalTask.load_from_checkpoint(path), resumed):
         assert_close(again.model.classifiers.state_dict(), task.model.classifiers.state_dict())
+        assert not again.collection(NoteDataModule(notes).given).groups

@@ -52,10 +52,15 @@ def _describe(options: argparse.Namespace) -> None:
     ]
     by_movement = options.movements or not notes
     curves = describe(*sound) if by_movement or options.json or len(notes) == 1 else None
-    if curves and (by_movement or len(notes) == 1):  # a melody has no one outline
-        summary = [*(curves.sentence(name) for name in _UNITS), *summary]
     if curves and by_movement:
-        rows = _movement_rows(curves)
+        summary, rows = [*map(curves.sentence, _UNITS), *summary], _movement_rows(curves, [*_UNITS])
+    elif curves and len(notes) == 1 and notes[0].ornament in ("steady", "vibrato"):
+        # One note has few movements, and an outline. Beside its tuning, "flat" would mislead.
+        moving = [
+            name for name in _UNITS if getattr(curves, f"{name}_outline") not in ([], ["flat"])
+        ]
+        summary = [*map(curves.sentence, moving), *summary]
+        rows += _movement_rows(curves, moving)
 
     if options.labels:
         labels = ((start, end, " ".join(text.split())) for start, end, text in sorted(rows))
@@ -79,11 +84,11 @@ def _describe(options: argparse.Namespace) -> None:
         print(f"  {start:6.2f} to {end:6.2f} s  {text}")
 
 
-def _movement_rows(curves: "Description") -> list[tuple[float, float, str]]:
-    """The start, end and words of each movement of the pitch, and then of the loudness."""
+def _movement_rows(curves: "Description", names: list[str]) -> list[tuple[float, float, str]]:
+    """The start, end and words of each movement of the curves with these `names`."""
     rows = []
-    for name, unit in _UNITS.items():
+    for name in names:
         for start, end, primitive, change in getattr(curves, name):
-            size = "" if primitive == "flat" else f" ({unit.format(change)})"
+            size = "" if primitive == "flat" else f" ({_UNITS[name].format(change)})"
             rows.append((start, end, f"{name} {primitive}{size}"))
     return rows

@@ -115,7 +115,11 @@ def load_corpus(
         notes = select(notes, source.instruments, known or ())
         require(notes, f"{where} has no notes of {', '.join(source.instruments)}")
     notes = files = notes if source.cut else whole_files(notes)
-    tell(summaries.instruments_found(notes))
+    tell(
+        summaries.instruments_found(
+            notes, "gesture" if source.classifies == "gestures" else "instrument"
+        )
+    )
 
     cutting = cut_recordings(notes, source, cache, device) if source.cut else Cutting(notes)
     corpus = Corpus([], cutting.skipped, left_out=cutting.left_out, doubts=cutting.doubts)

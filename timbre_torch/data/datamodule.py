@@ -165,6 +165,11 @@ class NoteDataModule(LightningDataModule):
             raise InputError(f"{self.source.place()} has no usable note in its train split")
         self._holds_every_split = every_split
 
+    def _set_up_again(self, stage: str) -> None:
+        """For a task whose features have changed with the checkpoint that it has loaded."""
+        self._holds_every_split = False
+        self.setup(stage)
+
     def notes(self, split: str) -> Notes:
         """The usable notes of "train", "validation", "test" or "all", after `setup`."""
         return self.corpus.notes if split == "all" else self.corpus.split(split)

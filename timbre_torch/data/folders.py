@@ -71,11 +71,14 @@ def read_gestures(root: Path, sounds: list[Path], rules: FolderRules) -> list[No
         named = [name for name in folders if role_of(name) is not Role.WRAPPER]
         paths.append(named or [normalize("NFKC", root.name)])
     classes, groups = [path[0] for path in paths], [""] * len(paths)
+    advice = None
     if rules.groups and top_folders_are_groups(paths, rules.known):
         classes, groups = [path[1] for path in paths], classes
+        advice = "data.groups=false takes the top folders instead"
     elif rules.groups and second_folders_are_groups(paths):
-        groups = [path[1] for path in paths]
+        groups = ["".join(path[1:2]) for path in paths]
         advice = "If the top folders are the players, list them: data.root=[FIRST,SECOND]"
+    if advice and rules.known is None:
         tell_once(f"{root}: took {listed(set(classes))} for the gestures. {advice}")
     return [
         replace(_note(root, file, name, splits.get(file.parts[0])), group=group)

@@ -9,7 +9,14 @@ from unicodedata import normalize
 from timbre_torch.data.names import instrument_in_name
 from timbre_torch.data.note import Note
 from timbre_torch.data.remarks import listed
-from timbre_torch.data.vocabulary import Role, instruments_in, names_a_shape, names_players, role_of
+from timbre_torch.data.vocabulary import (
+    Role,
+    instruments_in,
+    names_a_shape,
+    names_players,
+    role_of,
+    words_of,
+)
 
 __all__: list[str] = []
 
@@ -29,6 +36,8 @@ def top_folders_are_groups(paths: Collection[Sequence[str]], known: Collection[s
         at_top, below = ({name.casefold() for name in level} & names for level in (top, second))
         if at_top or below:
             return len(below) > len(at_top)
+    if all(words_of(name) and role_of(name) is Role.ARTICULATION for name in top):
+        return False
 
     def like_classes(names: set[str]) -> float:
         return sum(names_a_shape(name) - names_players(name) for name in names) / len(names)
@@ -39,10 +48,11 @@ def top_folders_are_groups(paths: Collection[Sequence[str]], known: Collection[s
 
 
 def second_folders_are_groups(paths: Collection[Sequence[str]]) -> bool:
-    """Whether `paths` that start with a class go on with players, whom the classes share."""
-    if not all(len(path) > 1 and role_of(path[1]) is not Role.LAYER for path in paths):
+    """Whether most `paths` go on from their class with players, whom the classes share."""
+    deep = [path for path in paths if len(path) > 1]
+    if 2 * len(deep) <= len(paths) or any(role_of(path[1]) is Role.LAYER for path in deep):
         return False
-    return len({tuple(path[:2]) for path in paths}) > len({path[1] for path in paths}) > 1
+    return len({tuple(path[:2]) for path in deep}) > len({path[1] for path in deep}) > 1
 
 
 def with_groups(notes: Sequence[Note]) -> list[Note]:
@@ -89,7 +99,8 @@ def split_by_group(
     held = next(each for each in candidates if cost(each) <= least + _GOOD_ENOUGH)
 
     undivided = {label for label, share in shares(held).items() if share in (0, 1)}
-    remarks = [f"split by group: the test has {listed(set(held))}, of {len(groups)} groups"]
+    size = f"{sum(counts[name].total() for name in held)} of {len(notes)} gestures"
+    remarks = [f"split by group: the test has {listed(set(held))} ({size})"]
     if undivided:
         fault = f"split {listed(undivided)} within groups, as the groups do not divide them"
         remarks = [*remarks[: len(undivided) < len(totals)], f"{fault}. That flatters the scores"]

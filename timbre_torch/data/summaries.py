@@ -13,7 +13,7 @@ __all__: list[str] = []
 _MOST_LISTED = 16
 
 
-def instruments_found(notes: Sequence[Note]) -> str:
+def instruments_found(notes: Sequence[Note], noun: str = "instrument") -> str:
     """Each instrument with its number of notes, or of files if they may yet prove recordings."""
     by_instrument: dict[str, list[Note]] = defaultdict(list)
     for note in notes:
@@ -22,7 +22,7 @@ def instruments_found(notes: Sequence[Note]) -> str:
     for name, own in sorted(by_instrument.items()):
         are_notes = all(note.midi is not None or not note.is_whole_file for note in own)
         entries.append(f"{name} ({_counted(len(own), 'note' if are_notes else 'file')})")
-    return f"found {_counted(len(entries), 'instrument')}: {_listed(entries)}"
+    return f"found {_counted(len(entries), noun)}: {_listed(entries)}"
 
 
 def recordings_cut(cutting: Cutting) -> list[str]:

@@ -64,21 +64,22 @@ def summary(notes: Sequence[PlayedNote]) -> list[str]:
         return ["The sound has no notes."]
     named, seconds = pitches(notes), notes[-1].end - notes[0].start
     if len(notes) == 1:
-        pitch = f"{named[0][0]}, {_tuning(named[0][1])}"
-        return [f"One note of {seconds:.1f} s: {pitch}; {', '.join(words(notes[0]))}."]
+        ((name, cents),) = named
+        pitch = f"sliding from {name}" if notes[0].slide_cents else f"{name}, {_tuning(cents)}"
+        return [f"One note of {seconds:.1f} s: {pitch}."]
     by_pitch = [name for _, (name, _) in sorted(zip((x.midi for x in notes), named, strict=True))]
     compass = f"from {by_pitch[0]} to {by_pitch[-1]}" if by_pitch[0] != by_pitch[-1] else ""
     tuning = statistics.median(cents for _, cents in named)
-    spread = statistics.median(abs(cents - tuning) for _, cents in named)
+    spread = _counted(round(statistics.median(abs(x - tuning) for _, x in named)), "cent")
     sentences = [
         f"{len(notes)} notes in {seconds:.1f} s, {compass or f'all {by_pitch[0]}'}.",
-        f"It is {_tuning(tuning)}, and half of the notes are within {spread:.0f} cents of that.",
+        f"It is {_tuning(tuning)}, and half of the notes are within {spread} of that.",
     ]
     if vibrati := [note for note in notes if note.ornament == "vibrato"]:
         rate = statistics.median(note.rate_hz or 0 for note in vibrati)
         depth = statistics.median(note.depth_cents or 0 for note in vibrati)
-        typical = f"typically {rate:.1f} Hz and {depth:.0f} cents each way"
-        sentences.append(f"Vibrato on {_counted(len(vibrati), 'note')}, {typical}.")
+        counted = f"{len(vibrati)} notes, typically" if len(vibrati) > 1 else "1 note, at"
+        sentences.append(f"Vibrato on {counted} {rate:.1f} Hz and {depth:.0f} cents each way.")
     counts = Counter(note.ornament for note in notes if note.ornament in ("trill", "tremolo"))
     bends = (bend for bend in _BENDS for note in notes if getattr(note, f"{bend}_cents"))
     counts.update("slide" if bend == "portamento" else bend for bend in bends)

@@ -15,6 +15,7 @@ _TURN_CENTS = (30, 60, 120)
 _MOST_CENTS = 1000  # a wider leap is rather an error of the octave
 _LONGEST_SECONDS = 0.2  # of one move with its plateau
 _FEWEST_MOVES = 4
+_LONG_PERIOD = 1.3  # of the median: a hesitation
 _RETURN_SHARE = 0.45  # of a move: how near the next one must come to where it began
 _PLATEAU_SHARE = 0.15  # of the interval, from either height
 
@@ -44,7 +45,8 @@ def find_alternations(cents: np.ndarray) -> list[Alternation]:
         crossings = frames[1:][np.diff(own[frames] > np.mean(heights))]
         if len(crossings) < 3:
             continue
-        period = float(np.median(crossings[2:] - crossings[:-2]))
+        periods = crossings[2:] - crossings[:-2]  # in whole frames, which their mean refines
+        period = float(periods[periods <= _LONG_PERIOD * np.median(periods)].mean())
         inner = own[crossings[0] : crossings[-1]]
         from_middle = abs(inner[np.isfinite(inner)] - np.mean(heights)) / interval
         plateau_share = float(np.mean(from_middle > 0.5 - _PLATEAU_SHARE))

@@ -11,7 +11,9 @@ from timbre_torch.errors import require
 from timbre_torch.features.curves import FRAME_RATE, quick_contours
 from timbre_torch.features.stray_pitch import bridged
 from timbre_torch.models.notes.finding import transcribe
-from timbre_torch.models.playing_style.inflections import bends_of, dynamics_of, own_pitch
+from timbre_torch.models.playing_style.dynamics import dynamics_of
+from timbre_torch.models.playing_style.glides import with_glides
+from timbre_torch.models.playing_style.inflections import bends_of, own_pitch
 from timbre_torch.models.playing_style.octaves import without_octave_errors
 from timbre_torch.models.playing_style.ornaments import ornament_of
 from timbre_torch.models.playing_style.spans import listeners_notes
@@ -52,7 +54,7 @@ class PlayedNote(NamedTuple):
     fall_cents: float | None
     """How far it drops at its end."""
     dynamics: str
-    """One of level, swell, crescendo and decay."""
+    """One of level, swell, dip, crescendo and decay."""
     change_db: float | None
     """The size of that change. Ten dB are a doubling of sones."""
 
@@ -98,15 +100,18 @@ def performance(waveform: Tensor, sample_rate: int) -> Performance:
     cents = bridged(torch.from_numpy(cents)[None])[0].numpy()
     level_db = _DB_A_DOUBLING * curves.loudness_sones[0].log2().cpu().double().numpy()
 
-    spans, notes = listeners_notes(found, cents, level_db), []
+    spans, notes = with_glides(listeners_notes(found, cents, level_db), cents), []
     for before, span, after in zip([None, *spans], spans, [*spans[1:], None], strict=False):
         own_level = level_db[span.start : span.stop]
         ornament = ornament_of(span, own_pitch(span, cents), own_level)
-        vibrato_hz = ornament.rate_hz if ornament.ornament == "vibrato" else None
-        pitch, bends = bends_of(span, before, after, cents, vibrato_hz)
+        rate_hz = {ornament.ornament: ornament.rate_hz}
+        pitch, bends = bends_of(span, before, after, cents, rate_hz.get("vibrato"))
         start, end = span.start / FRAME_RATE, span.stop / FRAME_RATE
-        style = *ornament, *bends, *dynamics_of(own_level)
-        notes.append(PlayedNote._make((start, end, pitch / 100, *style)))
+        dynamics, change_db = dynamics_of(own_level, rate_hz.get("tremolo"))
+        style = ornament._asdict() | bends._asdict()
+        notes.append(
+            PlayedNote(start, end, pitch / 100, **style, dynamics=dynamics, change_db=change_db)
+        )
     return Performance(notes, cents, level_db, warning)
 
 

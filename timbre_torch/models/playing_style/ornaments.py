@@ -9,39 +9,20 @@ from timbre_torch.features.curves import FRAME_RATE
 from timbre_torch.features.tracking.refinement import smoothing_seconds
 from timbre_torch.features.tracking.spectra import FRAME_RATE as TRACKER_RATE
 from timbre_torch.models.playing_style.spans import Span
-from timbre_torch.models.playing_style.waves import Search, find_wave
+from timbre_torch.models.playing_style.waves import (
+    FLUTTER,
+    PULSES,
+    VIBRATO,
+    Search,
+    Wave,
+    find_wave,
+)
 
 __all__: list[str] = []
 
 _TREMOLO_CENTS = 250  # from a minor third, an alternation is a fingered tremolo
-_VIBRATO = Search(
-    np.arange(3, 11, 0.05),
-    window_seconds=0.6,
-    min_seconds=0.3,
-    min_fit=0.65,
-    min_amplitude=7,
-    min_share=0.35,
-    enough_seconds=0.35,
-)
-_FLUTTER = Search(
-    np.arange(18, 46, 0.5),
-    window_seconds=0.16,
-    min_seconds=0.14,
-    min_fit=0.4,
-    min_amplitude=0.4,
-    min_share=0.35,
-    enough_seconds=1.0,
-)
-_PULSES = Search(
-    np.arange(3, 19, 0.1),
-    window_seconds=0.5,
-    min_seconds=0.35,
-    min_fit=0.55,
-    min_amplitude=1.5,
-    min_share=0.5,
-    enough_seconds=1.0,
-)
-_MIN_CYCLES, _SURE_CYCLES, _CLEAR_CENTS = 2, 3, 15  # a slight wobble must last longer
+_CLEAR_CYCLES, _SLIGHT_CYCLES, _PULSE_CYCLES = 2, 3, 4  # the fewest in a note
+_CLEAR_CENTS, _DEEP_DB = 15, 4.5  # a flute's vibrato swings its loudness by less
 _FLUTTER_FROM_CENTS = 3000  # a lower tone's own periods ripple its loudness
 
 
@@ -61,17 +42,23 @@ def ornament_of(span: Span, cents: np.ndarray, level_db: np.ndarray) -> Ornament
         kind = "tremolo" if found.interval_cents >= _TREMOLO_CENTS else "trill"
         return Ornament(kind, found.rate_hz, interval_cents=found.interval_cents)
     seconds = len(cents) / FRAME_RATE
-    if span.num_strokes > 1:
-        pulses = find_wave(level_db, _PULSES)
-        return Ornament("tremolo", span.num_strokes / seconds, depth_db=pulses and pulses.amplitude)
-    vibrato = find_wave(cents, _VIBRATO)
-    least_cycles = _MIN_CYCLES if vibrato and vibrato.amplitude > _CLEAR_CENTS else _SURE_CYCLES
-    if vibrato and vibrato.rate_hz * seconds >= least_cycles:
-        depth = vibrato.amplitude / _tracker_gain(vibrato.rate_hz, span.cents)
-        return Ornament("vibrato", vibrato.rate_hz, depth)
-    for search in (_FLUTTER, _PULSES) if span.cents > _FLUTTER_FROM_CENTS else (_PULSES,):
-        if (wave := find_wave(level_db, search)) and wave.rate_hz * seconds >= _MIN_CYCLES:
-            return Ornament("tremolo", wave.rate_hz, depth_db=wave.amplitude)
+
+    def lasting(curve: np.ndarray, search: Search, cycles: float) -> Wave | None:
+        wave = find_wave(curve, search)
+        return wave if wave and wave.rate_hz * seconds >= cycles else None
+
+    pulses = lasting(level_db, PULSES, _PULSE_CYCLES)
+    if span.num_strokes > 1 and not pulses:
+        return Ornament("tremolo", span.num_strokes / seconds)
+    if vibrato := lasting(cents, VIBRATO, _CLEAR_CYCLES):
+        is_hidden = pulses and pulses.amplitude >= _DEEP_DB
+        is_sure = vibrato.rate_hz * seconds >= _SLIGHT_CYCLES and not is_hidden
+        if vibrato.amplitude >= _CLEAR_CENTS or is_sure:
+            depth = vibrato.amplitude / _tracker_gain(vibrato.rate_hz, span.cents)
+            return Ornament("vibrato", vibrato.rate_hz, depth)
+    flutter = span.cents > _FLUTTER_FROM_CENTS and lasting(level_db, FLUTTER, _SLIGHT_CYCLES)
+    if wave := pulses or flutter:
+        return Ornament("tremolo", wave.rate_hz, depth_db=wave.amplitude)
     return Ornament()
 
 

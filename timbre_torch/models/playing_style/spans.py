@@ -1,4 +1,4 @@
-"""From the note finder's notes to a listener's: a trill, a tremolo or a glissando is one note."""
+"""From the note finder's notes to a listener's: a trill, a tremolo or a swell is one note."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -9,18 +9,20 @@ import numpy as np
 from timbre_torch.features.curves import FRAME_RATE
 from timbre_torch.models.notes.decoding import FoundNote
 from timbre_torch.models.playing_style.alternations import Alternation, find_alternations
+from timbre_torch.models.playing_style.waves import PULSES, find_wave
 
 __all__: list[str] = []
 
 _LOWEST_MIDI = 20.5  # under A0 there is only rumble
-# A vibrato does not rest at its turns. The least interval of a trill, and its share of plateaus:
-_TRILLS = ((70, 0.58), (35, 0.75))
-_HELD_FRAMES, _DIP_FRAMES, _DIP_DB = 0.5 * FRAME_RATE, round(0.08 * FRAME_RATE), 1.5
 _JOIN_FRAMES = 0.06 * FRAME_RATE
-_SAME_CENTS = 70
-_STROKE_FRAMES, _FEWEST_STROKES = 0.13 * FRAME_RATE, 4
-_GLIDE_CENTS, _GLIDE_SHARE, _STEP_CENTS = 40, 0.25, 50
-_GLIDE_FRAMES = 0.12 * FRAME_RATE
+SAME_CENTS = 70
+# A vibrato does not rest at its turns. The narrower a trill is, the more it must.
+_TRILL_CENTS, _TRILL_PLATEAU = 70, 0.58
+_NARROW_CENTS, _NARROW_PLATEAU = 35, 0.75
+_HELD_FRAMES = 0.5 * FRAME_RATE
+_DIP_FRAMES, _DIP_DB = round(0.08 * FRAME_RATE), 1.5
+_STROKE_FRAMES, _PULSE_FRAMES, _FEWEST_STROKES = 0.13 * FRAME_RATE, 0.28 * FRAME_RATE, 4
+_SMOOTH_PULSES = PULSES._replace(min_fit=0.85)
 
 
 class Span(NamedTuple):
@@ -47,9 +49,10 @@ def listeners_notes(
     ]
     spans = [span for span in spans if span.stop > span.start]
     for each in find_alternations(cents):
-        if any(each.interval_cents >= a and each.plateau_share >= b for a, b in _TRILLS):
+        least_plateau = _TRILL_PLATEAU if each.interval_cents >= _TRILL_CENTS else _NARROW_PLATEAU
+        if each.interval_cents >= _NARROW_CENTS and each.plateau_share >= least_plateau:
             spans = _with_alternation(spans, each)
-    return _with_glides(_with_ties(_with_strokes(spans), level_db), cents)
+    return _with_ties(_with_strokes(spans, level_db), level_db)
 
 
 def touch(earlier: Span, later: Span) -> bool:
@@ -70,24 +73,40 @@ def _with_alternation(spans: list[Span], found: Alternation) -> list[Span]:
     own = spans[rows[0] : rows[-1] + 1]
     alternations = [found, *(span.alternation for span in own if span.alternation)]
     longest = max(alternations, key=lambda each: each.stop - each.start)
-    joined = Span(own[0].start, own[-1].stop, longest.low_cents, longest)
-    return [*spans[: rows[0]], joined, *spans[rows[-1] + 1 :]]
+    # A note that is held for long before or after it remains one of its own.
+    first, last = own[0], own[-1]
+    start, stop = round(found.start - reach), round(found.stop + reach)
+    before = [first._replace(stop=start)] if _is_held(first, start - first.start) else []
+    after = [last._replace(start=stop)] if _is_held(last, last.stop - stop) else []
+    start, stop = start if before else first.start, stop if after else last.stop
+    joined = Span(start, stop, longest.low_cents, longest)
+    return [*spans[: rows[0]], *before, joined, *after, *spans[rows[-1] + 1 :]]
 
 
-def _with_strokes(spans: list[Span]) -> list[Span]:
-    """One note in place of each run of very quick repetitions."""
+def _is_held(span: Span, frames: int) -> bool:
+    return frames > _HELD_FRAMES and not span.alternation
+
+
+def _with_strokes(spans: list[Span], level_db: np.ndarray) -> list[Span]:
+    """One note in place of repetitions that are very quick, or that are one smooth pulsation."""
     runs = [spans[:1]] if spans else []
     for earlier, later in pairwise(spans):
-        repeats = abs(later.cents - earlier.cents) < _SAME_CENTS and touch(earlier, later)
-        if repeats and later.start - earlier.start <= _STROKE_FRAMES and not later.alternation:
+        repeats = abs(later.cents - earlier.cents) < SAME_CENTS and not later.alternation
+        is_near = later.start - earlier.stop <= 2 * _JOIN_FRAMES
+        if repeats and is_near and later.start - earlier.start <= _PULSE_FRAMES:
             runs[-1].append(later)
         else:
             runs.append([later])
+
+    def is_tremolo(run: list[Span]) -> bool:
+        is_quick = np.median(np.diff([span.start for span in run])) <= _STROKE_FRAMES
+        return bool(is_quick or find_wave(level_db[run[0].start : run[-1].stop], _SMOOTH_PULSES))
+
     result = []
     for run in runs:
         cents = float(np.median([span.cents for span in run]))
         joined = Span(run[0].start, run[-1].stop, cents, num_strokes=len(run))
-        result += [joined] if len(run) >= _FEWEST_STROKES else run
+        result += [joined] if len(run) >= _FEWEST_STROKES and is_tremolo(run) else run
     return result
 
 
@@ -95,41 +114,11 @@ def _with_ties(spans: list[Span], level_db: np.ndarray) -> list[Span]:
     """One note in place of long ones of one pitch with no dip between, as at a swell's peak."""
     result = spans[:1]
     for earlier, later in pairwise(spans):
-        are_held = all(
-            x.stop - x.start > _HELD_FRAMES and not x.alternation for x in (earlier, later)
-        )
-        if are_held and touch(earlier, later) and abs(later.cents - earlier.cents) < _SAME_CENTS:
+        are_held = all(_is_held(span, span.stop - span.start) for span in (earlier, later))
+        if are_held and touch(earlier, later) and abs(later.cents - earlier.cents) < SAME_CENTS:
             join = level_db[earlier.stop - _DIP_FRAMES : later.start + _DIP_FRAMES]
             if min(join[0], join[-1]) - join.min() < _DIP_DB:
                 result[-1] = result[-1]._replace(stop=later.stop)
                 continue
         result.append(later)
-    return result
-
-
-def _with_glides(spans: list[Span], cents: np.ndarray) -> list[Span]:
-    """One note in place of those that a single slide passes through."""
-
-    def glides(span: Span, interval: float) -> bool:
-        """Whether even the note's middle half moves steadily along the `interval`."""
-        quarter = (span.stop - span.start) // 4
-        middle = cents[span.start + quarter : span.stop - quarter]
-        if span.stop - span.start < _GLIDE_FRAMES or not np.isfinite(middle).all():
-            return False
-        moved = (middle[-1] - middle[0]) * np.sign(interval)
-        is_steady = moved > 0.7 * abs(np.diff(middle)).sum()
-        return bool(
-            is_steady and moved >= max(_GLIDE_CENTS, _GLIDE_SHARE * min(abs(interval), 300))
-        )
-
-    result = spans[:1]
-    for earlier, later in pairwise(spans):
-        interval = later.cents - earlier.cents
-        join = cents[max(earlier.start, earlier.stop - 6) : later.start + 6]
-        is_smooth = touch(earlier, later) and (abs(np.diff(join)) < _STEP_CENTS).all()
-        is_plain = not (earlier.alternation or later.alternation) and abs(interval) > _SAME_CENTS
-        if is_plain and is_smooth and (glides(earlier, interval) or glides(later, interval)):
-            result[-1] = result[-1]._replace(stop=later.stop, is_glide=True)
-        else:
-            result.append(later)
     return result

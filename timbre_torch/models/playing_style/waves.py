@@ -29,6 +29,35 @@ class Search(NamedTuple):
     enough_seconds: float
 
 
+VIBRATO = Search(
+    np.arange(3, 11, 0.05),
+    window_seconds=0.6,
+    min_seconds=0.3,
+    min_fit=0.65,
+    min_amplitude=7,
+    min_share=0.35,
+    enough_seconds=0.35,
+)
+FLUTTER = Search(
+    np.arange(18, 46, 0.5),
+    window_seconds=0.16,
+    min_seconds=0.14,
+    min_fit=0.4,
+    min_amplitude=0.4,
+    min_share=0.35,
+    enough_seconds=1.0,
+)
+PULSES = Search(
+    np.arange(3, 19, 0.1),
+    window_seconds=0.5,
+    min_seconds=0.35,
+    min_fit=0.55,
+    min_amplitude=1.5,
+    min_share=0.5,
+    enough_seconds=1.0,
+)
+
+
 class Wave(NamedTuple):
     """An oscillation where it is fully formed."""
 

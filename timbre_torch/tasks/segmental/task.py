@@ -52,6 +52,8 @@ class SegmentalTask(ClassifierTask):
     """
 
     model: GestureClassifier
+    # As a task that was pickled before these existed has them.
+    _implied_by, _knows_groups = "", False
 
     def __init__(
         self,
@@ -83,12 +85,12 @@ class SegmentalTask(ClassifierTask):
         require(not given or method != "end_to_end", f"only model.method=two_stage takes {named}")
         self._implied_by = named if method is None else ""
         method = method or ("two_stage" if given else "end_to_end")
-        self._gradient_epochs, self.synthetic = gradient_epochs, False
+        self._gradient_epochs, self.synthetic, self._knows_groups = gradient_epochs, False, True
         self._adopt(GestureClassifier(["gesture"], method=method, **given, **architecture))
 
     def collection(self, source: Source) -> Source:
         source = source._replace(cut=False, correct_octaves=False)  # a gesture is a whole file
-        source = source._replace(classifies="gestures")
+        source = source._replace(classifies="gestures", groups=source.groups and self._knows_groups)
         self.synthetic = source.root is None
         if not self.synthetic:
             return source
@@ -120,14 +122,23 @@ class SegmentalTask(ClassifierTask):
         self._training = kind(self.model, self.data.notes("train"), self.seed)
         self._train_only(self._training.trained)
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
+        checkpoint["knows_groups"] = self._knows_groups
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        stored = checkpoint.get("settings", self.model.settings)
-        if "method" not in stored and self.model.method != "two_stage":  # it predates the option
-            self._adopt(rebuilt(self.model, method="two_stage"))
-            if self._trainer is not None and self.trainer.state.fn == "fit":
-                self.data.given = self.data.given._replace(groups=False)
-                self.data.setup("fit")  # it had other features, and its split knew no groups
-                self.setup("fit")
+        # A checkpoint from before the methods and the groups keeps its features and its split.
+        method = checkpoint.get("settings", self.model.settings).get("method", "two_stage")
+        knows_groups = checkpoint.get("knows_groups", False)
+        if (method, knows_groups) != (self.model.method, self._knows_groups):
+            self._knows_groups = knows_groups
+            if method != self.model.method:
+                self._adopt(rebuilt(self.model, method=method))
+            if self._trainer is not None and (stage := self.trainer.state.fn):
+                if stage != "fit":  # the notes are matched with the stored model's labels
+                    super().on_load_checkpoint(checkpoint)
+                self.data._set_up_again(stage.value)
+                self.setup(stage.value)
         super().on_load_checkpoint(checkpoint)
 
     def train_dataloader(self) -> Batches:
