@@ -24,7 +24,7 @@ QUICK = {
     "sourcefilter": ["model.mode=solve"],
     "hmm": ["model.em_iterations=1", "model.gradient_epochs=1"],
     "ism": ["model.compare_states=[5]"],
-    "segmental": ["model.num_rounds=1"],
+    "segmental": ["model.num_rounds=1", "model.gradient_epochs=1"],
     "partials": ["model.num_scenes=1", "model.test_scenes=1", "model.epochs=2"],
     "recognizer": [
         "model.epochs=2",

@@ -22,7 +22,7 @@ COMMANDS = {
     "classify": "name the instrument of sound files, with a run of your own",
     "encode": "code a sound's evolving spectrum in a small file",
     "decode": "turn an encoded sound back into features or sound",
-    "describe": "say how a sound's pitch and loudness move",
+    "describe": "say how each note is played: vibrato, trills, slides, swells",
     "track": "turn a sound into sinusoidal partials",
     "synth": "turn partials into sound",
 }

@@ -24,7 +24,8 @@ _BATCH_SIZE, _FEWEST_DRAWS, _MOST_DRAWS = 32, 256, 2048  # in an epoch
 _FIRST_LOG_SHARPNESS = -1.5
 _LABEL_SMOOTHING = 0.3  # which keeps a few wrong labels from bending the primitives
 _WEIGHT_RATE = 2.5  # the few weights learn faster than the primitives, by this factor
-_WEIGHT_PENALTY = 0.3  # on leaving the weights that EM found, or a few files would decide them
+# Of a Gaussian prior about what EM found. Without it a few players' habits decide the classes.
+_PRIOR_PRECISION = 6.0
 
 
 class Step(NamedTuple):
@@ -43,7 +44,7 @@ class EndToEndTraining:
         self.examples = Examples(outlines_of(model, notes), labels)
         start_by_em(model.scales, model.chains, self.examples, torch.Generator().manual_seed(seed))
         model.log_sharpness.data.fill_(_FIRST_LOG_SHARPNESS)
-        self._first_log_weights = model.chains.log_weights.detach().clone()
+        self._after_em = [each.detach().clone() for each in model.chains.parameters()]
 
     def plan(self, generator: torch.Generator) -> list[Any]:
         """An epoch's batches of rows, with equally many of each class, and their seeds."""
@@ -69,15 +70,16 @@ class EndToEndTraining:
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def loss(self, step: Step) -> Tensor:
-        """The cross-entropy of the labels, through the sum over segmentations."""
+        """The cross-entropy of the labels, through the sum over segmentations, with a prior."""
         model, (outlines, labels) = self.model, step.examples
         descriptors = varied(outlines, model.scales, torch.Generator().manual_seed(step.seed))
         log_probabilities = model.sharpen(model.chains(descriptors))
         # Class probabilities, since torch's loss of class numbers is not deterministic on a GPU.
         targets = F.one_hot(labels, log_probabilities.shape[1]).to(log_probabilities)
         loss = F.cross_entropy(log_probabilities, targets, label_smoothing=_LABEL_SMOOTHING)
-        moved = model.chains.log_weights - self._first_log_weights
-        return loss + _WEIGHT_PENALTY * moved.square().mean()
+        pairs = zip(model.chains.parameters(), self._after_em, strict=True)
+        distance = sum((now - first).square().sum() for now, first in pairs)
+        return loss + _PRIOR_PRECISION / 2 * distance / len(self.examples.labels)
 
     def complete(self) -> None:
         """The model is always ready to classify."""
