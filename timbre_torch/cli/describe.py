@@ -47,18 +47,16 @@ def _describe(options: argparse.Namespace) -> None:
     if played.warning:
         warn(f"{options.file} {played.warning}")
     notes, summary = played.notes, playing_style.summary(played.notes)
-    rows = [
-        (x.start, x.end, text) for x, text in zip(notes, playing_style.lines(notes), strict=True)
-    ]
+    lines = playing_style.lines(notes)
+    rows = [(note.start, note.end, line) for note, line in zip(notes, lines, strict=True)]
     by_movement = options.movements or not notes
     curves = describe(*sound) if by_movement or options.json or len(notes) == 1 else None
     if curves and by_movement:
         summary, rows = [*map(curves.sentence, _UNITS), *summary], _movement_rows(curves, [*_UNITS])
     elif curves and len(notes) == 1 and notes[0].ornament in ("steady", "vibrato"):
         # One note has few movements, and an outline. Beside its tuning, "flat" would mislead.
-        moving = [
-            name for name in _UNITS if getattr(curves, f"{name}_outline") not in ([], ["flat"])
-        ]
+        outlines = {"pitch": curves.pitch_outline, "loudness": curves.loudness_outline}
+        moving = [name for name, outline in outlines.items() if outline not in ([], ["flat"])]
         summary = [*map(curves.sentence, moving), *summary]
         rows += _movement_rows(curves, moving)
 

@@ -12,7 +12,7 @@ from timbre_torch.features.curves import FRAME_RATE, quick_contours
 from timbre_torch.features.stray_pitch import bridged
 from timbre_torch.models.notes.finding import transcribe
 from timbre_torch.models.playing_style.dynamics import dynamics_of
-from timbre_torch.models.playing_style.glides import with_glides
+from timbre_torch.models.playing_style.glides import with_glides, with_lead_ins
 from timbre_torch.models.playing_style.inflections import bends_of, own_pitch
 from timbre_torch.models.playing_style.octaves import without_octave_errors
 from timbre_torch.models.playing_style.ornaments import ornament_of
@@ -100,14 +100,15 @@ def performance(waveform: Tensor, sample_rate: int) -> Performance:
     cents = bridged(torch.from_numpy(cents)[None])[0].numpy()
     level_db = _DB_A_DOUBLING * curves.loudness_sones[0].log2().cpu().double().numpy()
 
-    spans, notes = with_glides(listeners_notes(found, cents, level_db), cents), []
+    spans = with_glides(listeners_notes(found, cents, level_db), cents)
+    spans, notes = with_lead_ins(spans, cents), []
     for before, span, after in zip([None, *spans], spans, [*spans[1:], None], strict=False):
         own_level = level_db[span.start : span.stop]
         ornament = ornament_of(span, own_pitch(span, cents), own_level)
-        rate_hz = {ornament.ornament: ornament.rate_hz}
-        pitch, bends = bends_of(span, before, after, cents, rate_hz.get("vibrato"))
+        tremolo_hz = ornament.rate_hz if ornament.ornament == "tremolo" else None
+        pitch, bends = bends_of(span, before, after, cents, ornament)
         start, end = span.start / FRAME_RATE, span.stop / FRAME_RATE
-        dynamics, change_db = dynamics_of(own_level, rate_hz.get("tremolo"))
+        dynamics, change_db = dynamics_of(own_level, tremolo_hz)
         style = ornament._asdict() | bends._asdict()
         notes.append(
             PlayedNote(start, end, pitch / 100, **style, dynamics=dynamics, change_db=change_db)

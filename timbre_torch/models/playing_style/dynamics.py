@@ -37,10 +37,8 @@ def dynamics_of(level_db: np.ndarray, tremolo_hz: float | None) -> tuple[str, fl
     (rise, rise_frames), (fall, fall_frames) = _climb(body), _climb(body[::-1])
     least_frames = FRAME_RATE * max(_CHANGE_SECONDS, _CHANGE_SHARE * seconds)
     (sink, sink_frames), (recovery, recovery_frames) = _climb(-body), _climb(-body[::-1])
-    if (
-        min(sink, recovery) >= max(_CHANGE_DB, np.ptp(body) / 2)
-        and max(sink_frames, recovery_frames) >= least_frames
-    ):
+    is_deep = min(sink, recovery) >= max(_CHANGE_DB, np.ptp(body) / 2)
+    if is_deep and max(sink_frames, recovery_frames) >= least_frames:
         return "dip", (sink + recovery) / 2
     # The lesser side counts if its size and its duration compare with the other's.
     least_db = max(_CHANGE_DB, max(rise, fall) / 4)

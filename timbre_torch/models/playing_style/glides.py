@@ -41,6 +41,20 @@ def with_glides(spans: list[Span], cents: np.ndarray) -> list[Span]:
     ]
 
 
+def with_lead_ins(spans: list[Span], cents: np.ndarray) -> list[Span]:
+    """Each note from the start of its scoop, which the note finder may leave out after a rest."""
+    result = []
+    for before, span in zip([None, *spans], spans, strict=False):
+        earliest = max(before.stop if before else 0, span.start - round(_PASSING_FRAMES))
+        start = span.start
+        while start > earliest and 0 < cents[start] - cents[start - 1] < _STEP_CENTS:
+            start -= 1
+        is_scoop = cents[span.start] - cents[start] >= _LEAST_CENTS
+        follows_rest = before is None or not touch(before, span._replace(start=start))
+        result.append(span._replace(start=start) if is_scoop and follows_rest else span)
+    return result
+
+
 def _is_smooth(earlier: Span, later: Span, cents: np.ndarray) -> bool:
     join = cents[max(earlier.start, earlier.stop - _JOIN_FRAMES) : later.start + _JOIN_FRAMES]
     is_plain = touch(earlier, later) and not (earlier.alternation or later.alternation)

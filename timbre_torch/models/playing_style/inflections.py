@@ -7,6 +7,7 @@ import torch
 
 from timbre_torch.features.curves import FRAME_RATE, smoothed
 from timbre_torch.models.playing_style.octaves import runs_of
+from timbre_torch.models.playing_style.ornaments import Ornament
 from timbre_torch.models.playing_style.spans import Span, touch
 
 __all__: list[str] = []
@@ -18,6 +19,7 @@ _SLIDE_FRAMES = round(0.09 * FRAME_RATE)  # for the middle 60% of an interval be
 _REST_FRAMES = 2 * _SLIDE_FRAMES
 _PORTAMENTO_CENTS, _UNEVEN_SHARE = 150, 0.15  # the least interval, and the most of it in a frame
 _LONG_BEND_SECONDS, _LONG_BEND_SHARE = 0.45, 0.5  # a longer one is a slide
+_DETAIL_SECONDS = 0.05
 _STEP_CENTS = 60  # in one frame, which breaks a bend
 
 
@@ -41,26 +43,30 @@ def own_pitch(span: Span, cents: np.ndarray) -> np.ndarray:
 
 
 def bends_of(
-    span: Span, before: Span | None, after: Span | None, cents: np.ndarray, rate_hz: float | None
+    span: Span, before: Span | None, after: Span | None, cents: np.ndarray, ornament: Ornament
 ) -> tuple[float, Bends]:
-    """A note's pitch and bends, from the whole curve `cents` and the rate of any vibrato.
+    """A note's pitch and bends, from the whole curve `cents` and its `ornament`.
 
     The pitch of a slide is that at which it starts.
     """
     own = own_pitch(span, cents)
     if span.alternation or np.isfinite(own).sum() < 2 * _BEND_FRAMES:
         return span.cents, Bends()
-    trend = trend_of(own, 2 / rate_hz if rate_hz else 0.05)
+    # Smoothing away a vibrato would flatten a scoop or a fall, so those must exceed its depth.
+    trend = detail = trend_of(own, _DETAIL_SECONDS)
+    if depth := ornament.depth_cents or 0:
+        trend = trend_of(own, 2 / (ornament.rate_hz or 1))
     portamento = _portamento(before, span, cents) if before and touch(before, span) else None
-    rise, rise_frames = _bend(trend, span.cents)
-    drop, drop_frames = _bend(trend[::-1], span.cents)
+    rise, rise_frames = _bend(detail, span.cents)
+    drop, drop_frames = _bend(detail[::-1], span.cents)
     longest = min(_LONG_BEND_SECONDS * FRAME_RATE, _LONG_BEND_SHARE * len(own))
     is_long = max(rise_frames, drop_frames) > longest and len(own) > 4 * _BEND_FRAMES
     # Coming from a lower note is no scoop, and going on to one is no fall.
     from_below = before and touch(before, span) and before.cents < span.cents - rise + _SCOOP_CENTS
     to_below = after and touch(span, after) and after.cents < span.cents - _HOME_CENTS
-    scoops = rise >= _SCOOP_CENTS and rise_frames >= _BEND_FRAMES and not (from_below or portamento)
-    falls = drop >= _FALL_CENTS and drop_frames >= _BEND_FRAMES and not to_below
+    scoops = rise >= _SCOOP_CENTS + depth and rise_frames >= _BEND_FRAMES
+    scoops = scoops and not (from_below or portamento)
+    falls = drop >= _FALL_CENTS + depth and drop_frames >= _BEND_FRAMES and not to_below
 
     heard = trend[np.isfinite(trend)]
     first, last = _start_of(heard), _start_of(heard[::-1])
@@ -70,9 +76,8 @@ def bends_of(
     home = (first + last) / 2
     if abs(last - first) < _SLIDE_CENTS and (away := _excursion(heard - home, rests=not is_long)):
         return home, Bends(bend_cents=away)
-    return span.cents, Bends(
-        rise if scoops else None, portamento, fall_cents=drop if falls else None
-    )
+    scoop, fall = rise if scoops else None, drop if falls else None
+    return span.cents, Bends(scoop, portamento, fall_cents=fall)
 
 
 def _bend(trend: np.ndarray, home: float) -> tuple[float, int]:
@@ -99,9 +104,8 @@ def _excursion(away: np.ndarray, *, rests: bool) -> float | None:
     furthest, is_home = float(away[abs(away).argmax()]), abs(away) <= _HOME_CENTS
     stays = np.sum(away / (furthest or 1) > 0.5) >= _REST_FRAMES
     has_rests = is_home[:_REST_FRAMES].all() and is_home[-_REST_FRAMES:].all()
-    return (
-        furthest if abs(furthest) >= _SCOOP_CENTS and stays and (has_rests or not rests) else None
-    )
+    is_bend = abs(furthest) >= _SCOOP_CENTS and stays and (has_rests or not rests)
+    return furthest if is_bend else None
 
 
 def _portamento(before: Span, span: Span, cents: np.ndarray) -> float | None:
@@ -110,13 +114,13 @@ def _portamento(before: Span, span: Span, cents: np.ndarray) -> float | None:
     if abs(interval) < _PORTAMENTO_CENTS or before.alternation or before.is_glide:
         return None
     progress = (cents[before.start : span.stop] - before.cents) / interval
-    arrived = (
-        np.flatnonzero(progress[span.start - before.start :] >= 0.8) + span.start - before.start
-    )
-    left = np.flatnonzero(progress[: arrived[0]] <= 0.2) if len(arrived) else arrived
-    if not len(left):
+    frames = np.arange(len(progress))
+    arrived = frames[(progress >= 0.8) & (frames >= span.start - before.start)]
+    if not len(arrived) or not (progress[: arrived[0]] <= 0.2).any():
         return None
-    way = progress[left[-1] : np.flatnonzero(progress[left[-1] :] >= 0.8)[0] + left[-1] + 1]
+    departure = frames[(progress <= 0.2) & (frames < arrived[0])][-1]
+    arrival = frames[(progress >= 0.8) & (frames > departure)][0]
+    way = progress[departure : arrival + 1]
     is_even = (abs(np.diff(way)) < _UNEVEN_SHARE).all()
     return interval if len(way) > _SLIDE_FRAMES and is_even else None
 
