@@ -1,0 +1,73 @@
+"""Hidden Markov models."""
+
+import torch
+
+from tests.models.contract_cases.case import (
+    Case,
+    classification,
+    filled,
+    frames,
+    method,
+)
+from timbre_torch import models as m
+
+
+def chain(kind=m.HiddenMarkovModel, **options):
+    return kind(m.GaussianEmissions(3, 2), **options)
+
+
+def classifier():
+    return m.HMMClassifier([chain(), chain(seed=1)])
+
+
+def partly_known(draw, time):
+    states = torch.full((time,), -1).index_fill(0, torch.tensor(2), 1)
+    return {"observations": draw(time, 2), "observed": draw(time, 2) > -1, "states": states}
+
+
+def with_known(name):
+    def call(module, lengths, **batch):
+        return getattr(module, name)(lengths=lengths, **batch)
+
+    return Case(partly_known, call, chain)
+
+
+def labelled(draw, time):
+    return partly_known(draw, time) | {"labels": torch.tensor(time % 3 // 2)}
+
+
+def em_step(module, lengths, **batch):
+    m.BaumWelch(module, max_iterations=1).repeat(lengths=lengths, **batch)
+    return module.state_dict()
+
+
+HMMS = {
+    "HiddenMarkovModel": method(lambda: chain(topology="left-to-right"), on_meta=True),
+    "HiddenMarkovModel.posteriors": with_known("posteriors"),
+    "HiddenMarkovModel.viterbi": with_known("viterbi"),
+    "HiddenMarkovModel.loss": with_known("loss"),
+    "ExplicitDurationHMM": method(
+        lambda: chain(m.ExplicitDurationHMM, max_duration=3), on_meta=True
+    ),
+    "HMMClassifier": method(classifier, on_meta=True),
+    "HMMClassifier.loss": with_known("loss")._replace(example=labelled, build=classifier),
+    "BaumWelch": Case(labelled, em_step, classifier),
+    "GaussianEmissions": Case(
+        frames(observations=[2]),
+        lambda module, n, observations: module(filled(observations)),
+        lambda: m.GaussianEmissions(3, 2, num_components=2, covariance="full"),
+        on_meta=True,
+    ),
+    "CategoricalEmissions": Case(
+        lambda draw, time: {"symbols": (draw(time) > 0).long(), "observed": draw(time) > -1},
+        lambda module, n, symbols, observed: module(symbols, observed),
+        lambda: m.CategoricalEmissions(3, 2),
+    ),
+    "Codebook": Case(
+        frames(vectors=[2]),
+        lambda module, n, vectors: module(vectors),
+        lambda: m.Codebook(2, 2).fit(torch.eye(2)),
+        on_meta=True,
+    ),
+    "TimbreClassifier.classify": classification(lambda: m.TimbreClassifier(["a", "b"])),
+}
