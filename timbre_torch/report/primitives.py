@@ -19,7 +19,7 @@ from timbre_torch.report.page import Block, Picture, Section
 __all__: list[str] = []
 
 _COLOURS = ("#1d5fa8", "#2e8b57", "#8e44ad", "#d9730d", "#c0392b", "#8a6d1d")
-_MOST_CLASSES = 12
+_MOST_CLASSES, _TITLE_LETTERS = 12, 56
 _POINTS = 400
 _REGULAR = 0.15  # from which a swing of the pitch is drawn as an oscillation
 _AUDIBLE_SWING = 0.08  # in doublings of sones, likewise
@@ -123,11 +123,17 @@ def _segments_picture(model: GestureClassifier, curves: Contours, titles: Sequen
                 _mark(left, (start + end) / 2, f"{number + 1}", number)
                 _mark(right, (start + end) / 2, f"{nats:+.1f}", number)
             label, rival = (model.instruments[x[row]] for x in (found.label, found.rival))
-            left.set_title(titles[row])
+            left.set_title(_shortened(titles[row]))
             right.set_title(f"taken for {label}, rather than {rival}")
         for axes in grid[-1]:
             axes.set_xlabel("seconds")
         return picture(figure, "Segmented gestures")
+
+
+def _shortened(title: str) -> str:
+    """Without its middle, if it would run into the next panel."""
+    half = _TITLE_LETTERS // 2
+    return title if len(title) <= _TITLE_LETTERS else f"{title[: half - 1]}…{title[-half:]}"
 
 
 def _draw_curve(axes: Axes, curve: Tensor, colour: str, unit: str, *, scaled: bool = True) -> None:
