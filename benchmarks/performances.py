@@ -24,7 +24,7 @@ from timbre_torch import audio
 from timbre_torch.data.collection import read_collection
 from timbre_torch.features.tracking.spectra import FRAME_RATE, RATE
 from timbre_torch.models import track_pitch
-from timbre_torch.models.notes.finding import transcribe
+from timbre_torch.pipelines.transcription.finding import transcribe
 from timbre_torch.synthetic.performances import recording
 from timbre_torch.synthetic.performances.melodies import compose
 from timbre_torch.synthetic.performances.playing import play

@@ -24,9 +24,9 @@ from timbre_torch.features.distance import distance_db, mel_picture, trimmed
 from timbre_torch.features.pitch import hz_to_midi, midi_to_hz
 from timbre_torch.formats.midi_tune import read_tune
 from timbre_torch.models import InstrumentRecognizer, SourceFilterModel, track_pitch
-from timbre_torch.models.sourcefilter.imitation import follow, play_take
-from timbre_torch.models.sourcefilter.tune import Manner, key_range, play_note, play_tune
 from timbre_torch.models.storage import load_as
+from timbre_torch.pipelines.playing.imitation import follow, play_take
+from timbre_torch.pipelines.playing.tune import Manner, key_range, play_note, play_tune
 from timbre_torch.tasks.sourcefilter.sampler import released, remoteness, retuned
 
 RATE = 44100

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from benchmarks.partials import real_sounds
-from timbre_torch.models import AdditiveSynthesizer, GreedyTracker, Partials, track_partials
+from timbre_torch.models import AdditiveSynthesizer, GreedyTracker, Partials
 from timbre_torch.models.synthesis.additive import snr_db
+from timbre_torch.pipelines import track_partials
 
 _RATE, _HOP = 44100, 256
 _POINTS_A_SECOND = 2000

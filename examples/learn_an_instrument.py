@@ -18,7 +18,8 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch import audio
-from timbre_torch.models import SourceFilterModel, find_notes, fit_instrument
+from timbre_torch.models import SourceFilterModel, fit_instrument
+from timbre_torch.pipelines import find_notes
 
 SAMPLE_RATE = 22050
 

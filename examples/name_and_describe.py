@@ -16,7 +16,8 @@ import torch
 
 import timbre_torch
 from timbre_torch import audio
-from timbre_torch.models import describe_notes, identify, track_pitch
+from timbre_torch.models import track_pitch
+from timbre_torch.pipelines import describe_notes, identify
 
 SAMPLE_RATE = 16000
 

@@ -19,7 +19,8 @@ import torch
 
 from timbre_torch import audio
 from timbre_torch.features import noise_envelope, note_pitch
-from timbre_torch.models import AdditiveSynthesizer, render_noise, track_partials
+from timbre_torch.models import AdditiveSynthesizer, render_noise
+from timbre_torch.pipelines import track_partials
 
 sound, sample_rate = audio.read(files("timbre_torch") / "data/demo/flute/flute_G4.flac")
 synthesizer = AdditiveSynthesizer(sample_rate=sample_rate)

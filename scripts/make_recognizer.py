@@ -18,8 +18,8 @@ from timbre_torch.data.note import Note
 from timbre_torch.errors import require
 from timbre_torch.features.profile import RATE
 from timbre_torch.files import write_atomically
-from timbre_torch.models.notes.cuts import find_cuts
 from timbre_torch.models.storage import MODEL_FILE
+from timbre_torch.pipelines.transcription.cuts import find_cuts
 from timbre_torch.synthetic.performances import recording
 from timbre_torch.synthetic.performances.melodies import compose, log_uniform
 from timbre_torch.synthetic.performances.singing import Singer, sing

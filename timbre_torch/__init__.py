@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from timbre_torch.errors import InputError
 
 if TYPE_CHECKING:
-    from timbre_torch import audio, data, features, inference, models, tasks
+    from timbre_torch import audio, data, features, inference, models, pipelines, tasks
     from timbre_torch.models.shipped import pretrained
     from timbre_torch.models.storage import load
 
@@ -20,6 +20,7 @@ __all__ = [
     "inference",
     "load",
     "models",
+    "pipelines",
     "pretrained",
     "tasks",
 ]

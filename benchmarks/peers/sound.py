@@ -13,7 +13,7 @@ from timbre_torch import audio
 from timbre_torch.data.collection import read_collection
 from timbre_torch.features import yin
 from timbre_torch.inference import segmental_viterbi
-from timbre_torch.models import track_partials
+from timbre_torch.pipelines import track_partials
 
 
 def segmental() -> None:

@@ -12,8 +12,8 @@ from benchmarks.segmental.material import balanced_accuracy, gestures
 from timbre_torch import audio
 from timbre_torch.data.collection import read_collection
 from timbre_torch.features import loudness
-from timbre_torch.models import describe, describe_notes
-from timbre_torch.models.playing_style.describing import main_ornament
+from timbre_torch.pipelines import describe, describe_notes
+from timbre_torch.pipelines.description.describing import main_ornament
 
 _OUTLINES = {
     "crescendo": (["rising"], "crescendo"),

@@ -7,6 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import timbre_torch
+from timbre_torch.compat.moved import MOVED_NAMES
 from timbre_torch.tasks.task import Task
 
 PACKAGES = [
@@ -17,7 +18,8 @@ PUBLIC = {
     f"{package.__name__}.{name}": getattr(package, name)
     for package in PACKAGES
     for name in package.__all__
-    if not inspect.ismodule(getattr(package, name))
+    if name not in MOVED_NAMES.get(package.__name__, ())
+    and not inspect.ismodule(getattr(package, name))
 }
 
 

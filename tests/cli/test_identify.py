@@ -8,7 +8,7 @@ import torch
 import timbre_torch
 from tests.signals import along, melody
 from timbre_torch import audio, data
-from timbre_torch.models import identify
+from timbre_torch.pipelines import identify
 
 RATE = 16000
 DEMO = Path(data.__file__).parent / "demo"

@@ -7,15 +7,16 @@ import soundfile
 from timbre_torch import InputError
 from timbre_torch.data import NoteDataModule
 from timbre_torch.data.collection import DEMO_ROOT
-from timbre_torch.models.notes import cuts
-from timbre_torch.models.notes.decoding import FoundNote, Transcription
-from timbre_torch.models.notes.several_notes import holds_several_notes
+from timbre_torch.pipelines import NoteEvent
+from timbre_torch.pipelines.transcription import cuts
+from timbre_torch.pipelines.transcription.decoding import Transcription
+from timbre_torch.pipelines.transcription.several_notes import holds_several_notes
 
 SCALE = {"D4": 62, "F4": 65, "Gs4": 68, "B5": 83}
 
 
 def note(start, end, midi, level_db=0.0, confidence=0.95):
-    return FoundNote(start, end, midi, level_db, confidence)
+    return NoteEvent(start, end, midi, level_db, confidence)
 
 
 def envelope(*corners):

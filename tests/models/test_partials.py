@@ -9,8 +9,9 @@ from tests.signals import padded, tone
 from timbre_torch import InputError, audio
 from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.features.formants import formant_peaks
-from timbre_torch.models import AdditiveSynthesizer, GreedyTracker, PartialTracker, track_partials
+from timbre_torch.models import AdditiveSynthesizer, GreedyTracker, PartialTracker
 from timbre_torch.models.synthesis.additive import snr_db
+from timbre_torch.pipelines import track_partials
 from timbre_torch.synthetic import scenes, truth
 
 PARAMETERS = {"mu": 0.1, "sigma_f": 25.0, "sigma_a": 0.9, "sigma_fn": 30.0, "sigma_an": 0.7}

@@ -7,8 +7,9 @@ from torch.testing import assert_close
 from tests.signals import coloured_noise, power_density
 from timbre_torch import InputError
 from timbre_torch.features import NoiseEnvelope, noise_envelope
-from timbre_torch.models import AdditiveSynthesizer, render_noise, track_partials
+from timbre_torch.models import AdditiveSynthesizer, render_noise
 from timbre_torch.models.synthesis import envelope_noise
+from timbre_torch.pipelines import track_partials
 
 RATE = 16000
 

@@ -20,7 +20,7 @@ from timbre_torch.files import check_output, write_atomically
 if TYPE_CHECKING:
     import torch
 
-    from timbre_torch.models import Identification
+    from timbre_torch.pipelines import Identification
 
 __all__: list[str] = []
 
@@ -95,7 +95,7 @@ def _identified(
     from timbre_torch.data.analysis import extract
     from timbre_torch.data.note import Note
     from timbre_torch.inference.hmm.passes import brief_job
-    from timbre_torch.models import identify
+    from timbre_torch.pipelines import identify
     from timbre_torch.progress import progress_bar
 
     notes = [Note(Path(name).expanduser(), name, "") for name in options.files]
@@ -116,7 +116,7 @@ def _identified(
 
 
 def _fields(name: str, found: "Identification", model: Any, timeline: bool) -> dict[str, Any]:
-    from timbre_torch.models.identification.hearing import doubts
+    from timbre_torch.pipelines.identification.hearing import doubts
 
     line: dict[str, Any] = {
         "path": name,

@@ -9,7 +9,7 @@ from timbre_torch.cli.arguments import add_overwrite, add_plot, check_plot, pars
 from timbre_torch.files import check_output, write_atomically
 
 if TYPE_CHECKING:
-    from timbre_torch.models import Description
+    from timbre_torch.pipelines import Description
 
 __all__: list[str] = []
 
@@ -37,8 +37,8 @@ def run(arguments: list[str]) -> None:
 def _describe(options: argparse.Namespace) -> None:
     from timbre_torch import audio
     from timbre_torch.formats.labels import label_track
-    from timbre_torch.models import describe
-    from timbre_torch.models.playing_style.describing import main_ornament, performance
+    from timbre_torch.pipelines import describe
+    from timbre_torch.pipelines.description.describing import main_ornament, performance
     from timbre_torch.progress import warn
     from timbre_torch.report import playing_style
 

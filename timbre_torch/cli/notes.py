@@ -20,7 +20,7 @@ from timbre_torch.files import check_output, write_atomically
 if TYPE_CHECKING:
     import torch
 
-    from timbre_torch.models import FoundNote
+    from timbre_torch.note_event import NoteEvent
 
 __all__: list[str] = []
 
@@ -83,7 +83,7 @@ def _transcribe(
 ) -> None:
     from timbre_torch import audio
     from timbre_torch.features.tracking.spectra import RATE
-    from timbre_torch.models.notes.finding import transcribe
+    from timbre_torch.pipelines.transcription.finding import transcribe
     from timbre_torch.progress import warn
 
     waveform, _ = audio.read(name, RATE)
@@ -109,7 +109,7 @@ def _transcribe(
             print(f"{times}  {pitch:8} {note.level_db:5.0f} dB  confidence {note.confidence:.2f}")
 
 
-def _content(notes: list["FoundNote"], suffix: str) -> bytes | str:
+def _content(notes: list["NoteEvent"], suffix: str) -> bytes | str:
     from timbre_torch.formats.labels import label_track
     from timbre_torch.formats.midi import midi_file
 
@@ -122,7 +122,7 @@ def _content(notes: list["FoundNote"], suffix: str) -> bytes | str:
     return "".join(",".join(row) + "\n" for row in [[*_DECIMALS, "name"], *rows])
 
 
-def _names(notes: list["FoundNote"]) -> list[str]:
+def _names(notes: list["NoteEvent"]) -> list[str]:
     """Such as "A4 +12": the key in the recording's own tuning, and the cents from it at 440 Hz."""
     from timbre_torch.data.names import pitch_name
     from timbre_torch.formats.midi import keys_of
@@ -131,5 +131,5 @@ def _names(notes: list["FoundNote"]) -> list[str]:
     return [f"{pitch_name(key)} {round(100 * (note.midi - key)):+d}" for note, key in pairs]
 
 
-def _rounded(note: "FoundNote") -> dict[str, float]:
+def _rounded(note: "NoteEvent") -> dict[str, float]:
     return {name: round(value, _DECIMALS[name]) for name, value in note._asdict().items()}

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from timbre_torch.models import SourceFilterModel
-    from timbre_torch.models.sourcefilter.tune import Manner
+    from timbre_torch.pipelines.playing.tune import Manner
 
 __all__: list[str] = []
 
@@ -81,8 +81,8 @@ def _play(options: argparse.Namespace) -> None:
 
     from timbre_torch import audio, pretrained
     from timbre_torch.models import SourceFilterModel
-    from timbre_torch.models.sourcefilter.tune import Manner
     from timbre_torch.models.storage import load_as
+    from timbre_torch.pipelines.playing.tune import Manner
 
     if options.run is None:
         model = pretrained("instruments")
@@ -116,7 +116,7 @@ def _note(
     model: "SourceFilterModel", name: str, options: argparse.Namespace, manner: "Manner"
 ) -> "Tensor":
     from timbre_torch.features.pitch import midi_to_hz
-    from timbre_torch.models.sourcefilter.tune import play_note
+    from timbre_torch.pipelines.playing.tune import play_note
 
     f0_hz, rate = midi_to_hz(options.key + options.transpose), options.sample_rate
     require(f0_hz < rate / 2, f"--note {options.note} is above half of --sample-rate")
@@ -129,7 +129,7 @@ def _tune(
 ) -> "Tensor":
     from timbre_torch import limits
     from timbre_torch.formats.midi_tune import read_tune
-    from timbre_torch.models.sourcefilter.tune import play_tune
+    from timbre_torch.pipelines.playing.tune import play_tune
     from timbre_torch.progress import warn
 
     notes, drums = read_tune(options.midi)
@@ -146,7 +146,7 @@ def _take(
 ) -> "Tensor":
     from timbre_torch import audio
     from timbre_torch.features.tracking.spectra import RATE
-    from timbre_torch.models.sourcefilter.imitation import follow, play_take
+    from timbre_torch.pipelines.playing.imitation import follow, play_take
     from timbre_torch.progress import warn
 
     recording, _ = audio.read(options.like, RATE)
@@ -161,7 +161,7 @@ def _take(
 
 
 def _warn_of_range(model: "SourceFilterModel", name: str, keys: list[float], path: Path) -> None:
-    from timbre_torch.models.sourcefilter.tune import key_range
+    from timbre_torch.pipelines.playing.tune import key_range
     from timbre_torch.progress import warn
 
     if model.playable is None:

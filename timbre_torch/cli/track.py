@@ -47,7 +47,7 @@ def run(arguments: list[str]) -> None:
 
 
 def _track(options: argparse.Namespace) -> None:
-    from timbre_torch import audio, features, models
+    from timbre_torch import audio, features, models, pipelines
     from timbre_torch.data import write_sdif
     from timbre_torch.features.peaks import HOP_SECONDS
     from timbre_torch.formats.partials_table import write_csv
@@ -60,7 +60,7 @@ def _track(options: argparse.Namespace) -> None:
         tracker = load_as(options.run, models.PartialTracker, "model=partials")
     waveform, rate = audio.read(options.file)
     waveform -= waveform.mean()
-    partials = models.track_partials(
+    partials = pipelines.track_partials(
         waveform,
         rate,
         tracker=tracker,

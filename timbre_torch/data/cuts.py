@@ -9,7 +9,7 @@ from torch import Tensor
 
 from timbre_torch import weights
 from timbre_torch.data.cache import Features, as_tensor, as_text
-from timbre_torch.models.notes.cuts import Cut, find_cuts
+from timbre_torch.pipelines.transcription.cuts import Cut, find_cuts
 
 __all__: list[str] = []
 

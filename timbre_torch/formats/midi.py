@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import mido
 
-from timbre_torch.models import FoundNote
+from timbre_torch.note_event import NoteEvent
 
 __all__: list[str] = []
 
@@ -15,19 +15,19 @@ _TICKS_PER_BEAT, _TEMPO = 500, 500_000  # 120 beats a minute, so that a tick is 
 _BEND_PER_SEMITONE = 4096  # at the usual range of two semitones
 
 
-def tuning_of(notes: Sequence[FoundNote]) -> float:
+def tuning_of(notes: Sequence[NoteEvent]) -> float:
     """How far the notes lie from A4 = 440 Hz on the whole, from -0.5 to 0.5 semitones."""
     turns = sum((n.end - n.start) * n.confidence * cmath.exp(2j * math.pi * n.midi) for n in notes)
     return cmath.phase(turns) / (2 * math.pi)
 
 
-def keys_of(notes: Sequence[FoundNote]) -> list[int]:
+def keys_of(notes: Sequence[NoteEvent]) -> list[int]:
     """Each note's nearest key in the notes' own tuning, which keeps the intervals right."""
     tuning = tuning_of(notes)
     return [round(note.midi - tuning) for note in notes]
 
 
-def midi_file(notes: Sequence[FoundNote]) -> bytes:
+def midi_file(notes: Sequence[NoteEvent]) -> bytes:
     """A file of type 0. One pitch bend gives the tuning, and the loudest note has velocity 110."""
     bend = round(tuning_of(notes) * _BEND_PER_SEMITONE)
     track = [mido.MetaMessage("set_tempo", tempo=_TEMPO), mido.Message("pitchwheel", pitch=bend)]

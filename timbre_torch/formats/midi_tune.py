@@ -16,7 +16,7 @@ from timbre_torch.formats.midi_events import (
     Message,
     read_messages,
 )
-from timbre_torch.models.sourcefilter.tune import Controller, TuneNote
+from timbre_torch.pipelines.playing.tune import Controller, TuneNote
 
 __all__: list[str] = []
 

@@ -1,5 +1,8 @@
 """The models, as `nn.Module`s that need neither Lightning nor Hydra."""
 
+from typing import Any
+
+from timbre_torch.compat.moved import MOVED_NAMES, find_moved
 from timbre_torch.features.tracking.tracker import TrackedPitch, track_pitch
 from timbre_torch.models.bspline import bspline_basis
 from timbre_torch.models.codebook import Codebook
@@ -13,18 +16,12 @@ from timbre_torch.models.hmm.gaussian import GaussianEmissions
 from timbre_torch.models.hmm.model import HiddenMarkovModel
 from timbre_torch.models.hmm.streaming import Filtered, FixedLagViterbi
 from timbre_torch.models.hmm.timbre import TimbreClassifier
-from timbre_torch.models.identification.identifying import Identification, Passage, identify
 from timbre_torch.models.ism.bank import InterpolatingStateBank
 from timbre_torch.models.ism.codec import EncodedSound
 from timbre_torch.models.ism.layer import InterpolatingStateLayer
 from timbre_torch.models.ism.model import InterpolatingStateModel
-from timbre_torch.models.notes.decoding import FoundNote
-from timbre_torch.models.notes.finding import find_notes
-from timbre_torch.models.partials.analysis import track_partials
 from timbre_torch.models.partials.tracker import GreedyTracker, PartialTracker
-from timbre_torch.models.playing_style.describing import PlayedNote, describe_notes
 from timbre_torch.models.recognizer.model import InstrumentRecognizer, Recognition
-from timbre_torch.models.segmental.description import Description, Movement, describe
 from timbre_torch.models.segmental.explanation import Explanation
 from timbre_torch.models.segmental.gestures import GestureClassifier
 from timbre_torch.models.segmental.model import SegmentalModel
@@ -45,31 +42,25 @@ __all__ = [
     "BernoulliEmissions",
     "CategoricalEmissions",
     "Codebook",
-    "Description",
     "EncodedSound",
     "Explanation",
     "ExplicitDurationHMM",
     "Filtered",
     "FilteredNoiseSynthesizer",
     "FixedLagViterbi",
-    "FoundNote",
     "GaussianEmissions",
     "GestureClassifier",
     "GreedyTracker",
     "HMMClassifier",
     "HarmonicSynthesizer",
     "HiddenMarkovModel",
-    "Identification",
     "InstrumentRecognizer",
     "InterpolatingStateBank",
     "InterpolatingStateLayer",
     "InterpolatingStateModel",
-    "Movement",
     "NoteCurves",
     "PartialTracker",
     "Partials",
-    "Passage",
-    "PlayedNote",
     "PoissonEmissions",
     "Recognition",
     "SegmentalModel",
@@ -77,13 +68,13 @@ __all__ = [
     "TimbreClassifier",
     "TrackedPitch",
     "bspline_basis",
-    "describe",
-    "describe_notes",
-    "find_notes",
     "fit_instrument",
     "fit_source_filter",
-    "identify",
     "render_noise",
-    "track_partials",
     "track_pitch",
 ]
+__all__ += MOVED_NAMES[__name__]
+
+
+def __getattr__(name: str) -> Any:
+    return find_moved(__name__, name)

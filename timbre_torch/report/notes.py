@@ -15,7 +15,7 @@ from timbre_torch.data.names import pitch_name
 from timbre_torch.features.tracking import spectra
 from timbre_torch.features.tracking.spectra import FIRST_PITCH_BIN, FRAME_RATE, NUM_BINS
 from timbre_torch.formats.midi import keys_of
-from timbre_torch.models import FoundNote
+from timbre_torch.note_event import NoteEvent
 from timbre_torch.report.canvas import ORANGE, canvas, picture
 from timbre_torch.report.page import Picture
 
@@ -27,7 +27,7 @@ _BELOW, _ABOVE = 5, 14  # semitones around the notes, which shows their second h
 _RANGE = 55 / 40  # in the spectra's units of 40 dB
 
 
-def notes_picture(waveform: Tensor, notes: Sequence[FoundNote], title: str) -> Picture:
+def notes_picture(waveform: Tensor, notes: Sequence[NoteEvent], title: str) -> Picture:
     """The notes as boxes over the spectrogram of `waveform` (samples,) at the tracker's rate."""
     power = spectra.frame_power(waveform[None])
     total = power.shape[1]
@@ -71,7 +71,7 @@ def _draw_spectra(axes: Axes, waveform: Tensor, first: int, count: int, loudest:
     axes.grid(False)
 
 
-def _draw_notes(axes: Axes, notes: list[tuple[FoundNote, int]]) -> None:
+def _draw_notes(axes: Axes, notes: list[tuple[NoteEvent, int]]) -> None:
     boxes = [Rectangle((n.start, n.midi - 0.6), n.end - n.start, 1.2) for n, _ in notes]
     faces = [to_rgba(ORANGE, 0.1 + 0.7 * note.confidence) for note, _ in notes]
     axes.add_collection(PatchCollection(boxes, facecolors=faces, edgecolors=ORANGE, linewidths=0.7))

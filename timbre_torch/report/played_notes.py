@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from timbre_torch.data.names import pitch_name
 from timbre_torch.features.curves import FRAME_RATE
-from timbre_torch.models.playing_style.describing import Performance
+from timbre_torch.pipelines.description.describing import Performance
 from timbre_torch.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, picture
 from timbre_torch.report.page import Picture
 from timbre_torch.report.playing_style import pitches, words

@@ -7,7 +7,8 @@ from typing import Any
 
 from timbre_torch.data.names import pitch_name
 from timbre_torch.formats.midi import keys_of
-from timbre_torch.models import FoundNote, PlayedNote
+from timbre_torch.note_event import NoteEvent
+from timbre_torch.pipelines import PlayedNote
 
 __all__: list[str] = []
 
@@ -27,7 +28,7 @@ _MEASURES = {
 def pitches(notes: Sequence[PlayedNote]) -> list[tuple[str, int]]:
     """Each note's name in the recording's own tuning, and its cents from that name at 440 Hz."""
     # A slide has no one pitch, so it has little say in the tuning.
-    found = [FoundNote(x.start, x.end, x.midi, 0, 0.01 if x.slide_cents else 1) for x in notes]
+    found = [NoteEvent(x.start, x.end, x.midi, 0, 0.01 if x.slide_cents else 1) for x in notes]
     pairs = zip(notes, keys_of(found), strict=True)
     return [(pitch_name(key), round(100 * (note.midi - key))) for note, key in pairs]
 

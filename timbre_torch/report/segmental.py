@@ -13,9 +13,10 @@ from torch import Tensor
 
 from timbre_torch.data.analysis import Notes
 from timbre_torch.features.curves import FRAME_RATE, Contours
-from timbre_torch.models import Description, GestureClassifier
-from timbre_torch.models.segmental.description import NAMES
+from timbre_torch.models import GestureClassifier
 from timbre_torch.models.segmental.gestures import DESCRIPTORS
+from timbre_torch.pipelines import Description
+from timbre_torch.pipelines.description.movements import NAMES
 from timbre_torch.report import primitives
 from timbre_torch.report.canvas import BLUE, GREY, canvas, picture
 from timbre_torch.report.classification import Predictions, results

@@ -12,8 +12,9 @@ from timbre_torch.data.analysis import AnalysedNote, Notes, Readable, read_note
 from timbre_torch.data.batching import Batches, at_most
 from timbre_torch.data.source import Source
 from timbre_torch.errors import require, require_positive
-from timbre_torch.models import AdditiveSynthesizer, PartialTracker, track_partials
+from timbre_torch.models import AdditiveSynthesizer, PartialTracker
 from timbre_torch.models.synthesis.additive import snr_db
+from timbre_torch.pipelines import track_partials
 from timbre_torch.report import partials as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.synthetic import scenes, truth

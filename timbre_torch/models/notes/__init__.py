@@ -1,1 +1,1 @@
-"""Cutting a solo recording into notes: a network scores frames, and a segmental decoder cuts."""
+"""The note finder's network and its input features."""

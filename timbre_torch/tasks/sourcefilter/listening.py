@@ -10,7 +10,7 @@ from timbre_torch.features.distance import distance_db, mel_picture, trimmed
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.pitch import hz_to_midi
 from timbre_torch.models import SourceFilterModel
-from timbre_torch.models.sourcefilter.tune import Manner, play_note
+from timbre_torch.pipelines.playing.tune import Manner, play_note
 from timbre_torch.report.playing import Comparison
 from timbre_torch.tasks.sourcefilter.sampler import released, remoteness, retuned
 

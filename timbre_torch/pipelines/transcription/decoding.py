@@ -9,12 +9,13 @@ from torch import Tensor
 
 from timbre_torch.features.tracking.spectra import FRAME_RATE
 from timbre_torch.inference import segmental_frame_posteriors, segmental_viterbi
-from timbre_torch.models.notes import measuring
-from timbre_torch.models.notes.measuring import Segment
 from timbre_torch.models.notes.network import BODY, ONSET, REST, TEXTURES
-from timbre_torch.models.notes.steps import pitch_steps
+from timbre_torch.note_event import NoteEvent
+from timbre_torch.pipelines.transcription import measuring
+from timbre_torch.pipelines.transcription.measuring import Segment
+from timbre_torch.pipelines.transcription.steps import pitch_steps
 
-__all__ = ["FoundNote"]
+__all__: list[str] = []
 
 # An onset's probability is shared among frames, of which Viterbi counts one: a bonus in nats makes
 # up for that. It grows with the pace of the notes nearby, against a usual number a second.
@@ -31,32 +32,10 @@ WARNINGS = {
 }
 
 
-class FoundNote(NamedTuple):
-    """A note of a recording, from `find_notes`.
-
-    >>> import torch
-    >>> from timbre_torch.models import find_notes
-    >>> (note,) = find_notes(torch.sin(2 * torch.pi * 445 * torch.arange(8000) / 16000), 16000)
-    >>> round(note.midi, 1), round(note.level_db)
-    (69.2, -3)
-    """
-
-    start: float
-    """Seconds from the start of the recording. A sung note starts with its vowel."""
-    end: float
-    """Seconds, no later than the next note's start."""
-    midi: float
-    """The pitch as it was played, in no particular tuning: 69.2 is 20 cents above A4 at 440 Hz."""
-    level_db: float
-    """The RMS of its loudest 20 ms, against full scale."""
-    confidence: float
-    """From 0 to 1: how sure the onset and the pitch are, and that this is a solo melody."""
-
-
 class Transcription(NamedTuple):
     """A recording's notes, and why they should not be trusted, if so."""
 
-    notes: list[FoundNote]
+    notes: list[NoteEvent]
     warning: str | None
     speech: tuple[float, ...] = ()
     """For each note, the probability that it is a spoken syllable."""
@@ -125,7 +104,7 @@ def _transcription(
         own = slice(segment.start, segment.stop)
         is_melody = np.sqrt(texture[own, 0].mean() * shares[0])
         measures = segment.midi, float(level_db[own].max()), float(segment.certainty * is_melody)
-        notes.append(FoundNote(start / FRAME_RATE, end / FRAME_RATE, *measures))
+        notes.append(NoteEvent(start / FRAME_RATE, end / FRAME_RATE, *measures))
         speech.append(float(texture[own, TEXTURES.index("speech")].mean()))
     other = TEXTURES[1 + int(shares[1:].argmax())]
     warning = None if shares[0] > _MELODY_SHARE else WARNINGS[other]

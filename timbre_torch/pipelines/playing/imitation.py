@@ -9,9 +9,9 @@ from torch import Tensor
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.features.tracking.tracker import conformed, voiced_frames
-from timbre_torch.models.notes.finding import decoded, gather_evidence
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
-from timbre_torch.models.sourcefilter.tune import Manner, frame_seconds
+from timbre_torch.pipelines.playing.tune import Manner, frame_seconds
+from timbre_torch.pipelines.transcription.finding import decoded, gather_evidence
 
 __all__: list[str] = []
 

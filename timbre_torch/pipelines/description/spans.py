@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from timbre_torch.features.curves import FRAME_RATE
-from timbre_torch.models.notes.decoding import FoundNote
-from timbre_torch.models.playing_style.alternations import Alternation, find_alternations
-from timbre_torch.models.playing_style.waves import PULSES, find_wave
+from timbre_torch.note_event import NoteEvent
+from timbre_torch.pipelines.description.alternations import Alternation, find_alternations
+from timbre_torch.pipelines.description.waves import PULSES, find_wave
 
 __all__: list[str] = []
 
@@ -39,7 +39,7 @@ class Span(NamedTuple):
 
 
 def listeners_notes(
-    notes: Sequence[FoundNote], cents: np.ndarray, level_db: np.ndarray
+    notes: Sequence[NoteEvent], cents: np.ndarray, level_db: np.ndarray
 ) -> list[Span]:
     """Join the `notes` that the curves of pitch and loudness (time,) show to be one."""
     spans = [

@@ -12,10 +12,10 @@ from timbre_torch.arguments import (
 )
 from timbre_torch.audio.waveforms import as_samples, one_sound
 from timbre_torch.features.peaks import spectral_peaks
-from timbre_torch.models.partials.selection import without_noise_tracks
 from timbre_torch.models.partials.tracker import PartialTracker
 from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS
 from timbre_torch.models.synthesis.partials import Partials
+from timbre_torch.pipelines.tracking.selection import without_noise_tracks
 
 __all__ = ["track_partials"]
 

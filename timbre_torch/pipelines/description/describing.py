@@ -13,13 +13,13 @@ from timbre_torch.arguments import (
 from timbre_torch.audio.waveforms import as_samples, one_sound
 from timbre_torch.features.curves import FRAME_RATE, quick_contours
 from timbre_torch.features.stray_pitch import bridged
-from timbre_torch.models.notes.finding import transcribe
-from timbre_torch.models.playing_style.dynamics import dynamics_of
-from timbre_torch.models.playing_style.glides import with_glides, with_lead_ins
-from timbre_torch.models.playing_style.inflections import bends_of, own_pitch
-from timbre_torch.models.playing_style.octaves import without_octave_errors
-from timbre_torch.models.playing_style.ornaments import ornament_of
-from timbre_torch.models.playing_style.spans import listeners_notes
+from timbre_torch.pipelines.description.dynamics import dynamics_of
+from timbre_torch.pipelines.description.glides import with_glides, with_lead_ins
+from timbre_torch.pipelines.description.inflections import bends_of, own_pitch
+from timbre_torch.pipelines.description.octaves import without_octave_errors
+from timbre_torch.pipelines.description.ornaments import ornament_of
+from timbre_torch.pipelines.description.spans import listeners_notes
+from timbre_torch.pipelines.transcription.finding import transcribe
 
 __all__ = ["PlayedNote", "describe_notes"]
 

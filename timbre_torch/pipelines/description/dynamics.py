@@ -6,7 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from timbre_torch.features.curves import FRAME_RATE
-from timbre_torch.models.playing_style.inflections import trend_of
+from timbre_torch.pipelines.description.inflections import trend_of
 
 __all__: list[str] = []
 

@@ -5,8 +5,8 @@ from itertools import groupby, pairwise
 import numpy as np
 
 from timbre_torch.features.curves import FRAME_RATE
-from timbre_torch.models.playing_style.spans import SAME_CENTS, Span, touch
-from timbre_torch.models.playing_style.waves import VIBRATO, find_wave
+from timbre_torch.pipelines.description.spans import SAME_CENTS, Span, touch
+from timbre_torch.pipelines.description.waves import VIBRATO, find_wave
 
 __all__: list[str] = []
 

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 
 from timbre_torch.features.curves import FRAME_RATE, smoothed
-from timbre_torch.models.playing_style.octaves import runs_of
-from timbre_torch.models.playing_style.ornaments import Ornament
-from timbre_torch.models.playing_style.spans import Span, touch
+from timbre_torch.pipelines.description.octaves import runs_of
+from timbre_torch.pipelines.description.ornaments import Ornament
+from timbre_torch.pipelines.description.spans import Span, touch
 
 __all__: list[str] = []
 

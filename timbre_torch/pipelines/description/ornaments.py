@@ -8,8 +8,8 @@ import numpy as np
 from timbre_torch.features.curves import FRAME_RATE
 from timbre_torch.features.tracking.refinement import smoothing_seconds
 from timbre_torch.features.tracking.spectra import FRAME_RATE as TRACKER_RATE
-from timbre_torch.models.playing_style.spans import Span
-from timbre_torch.models.playing_style.waves import (
+from timbre_torch.pipelines.description.spans import Span
+from timbre_torch.pipelines.description.waves import (
     FLUTTER,
     PULSES,
     VIBRATO,

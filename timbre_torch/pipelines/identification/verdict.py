@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.models.identification.families import family_of
-from timbre_torch.models.identification.hearing import Heard, doubts
 from timbre_torch.models.recognizer.model import lead
+from timbre_torch.pipelines.identification.families import family_of
+from timbre_torch.pipelines.identification.hearing import Heard, doubts
 
 __all__: list[str] = []
 

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from timbre_torch import InputError
-from timbre_torch.models import describe_notes
-from timbre_torch.models.playing_style.describing import main_ornament
+from timbre_torch.pipelines import describe_notes
+from timbre_torch.pipelines.description.describing import main_ornament
 from timbre_torch.report.playing_style import summary, words
 
 RATE = 16000

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from timbre_torch.models import InstrumentRecognizer
-from timbre_torch.models.identification import timeline
-from timbre_torch.models.identification.families import family_of
-from timbre_torch.models.identification.hearing import Heard
-from timbre_torch.models.identification.verdict import pooled, verdict
+from timbre_torch.pipelines.identification import timeline
+from timbre_torch.pipelines.identification.families import family_of
+from timbre_torch.pipelines.identification.hearing import Heard
+from timbre_torch.pipelines.identification.verdict import pooled, verdict
 
 NAMES = ["violin", "viola", "cello", "flute", "trumpet", "piano"]
 

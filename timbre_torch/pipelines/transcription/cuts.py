@@ -7,10 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from timbre_torch.models.notes.decoding import FoundNote, Transcription
-from timbre_torch.models.notes.envelope import HOP_SECONDS, is_one_steady_sound, levels_db
-from timbre_torch.models.notes.finding import transcribe
-from timbre_torch.models.notes.several_notes import (
+from timbre_torch.note_event import NoteEvent
+from timbre_torch.pipelines.transcription.decoding import Transcription
+from timbre_torch.pipelines.transcription.envelope import (
+    HOP_SECONDS,
+    is_one_steady_sound,
+    levels_db,
+)
+from timbre_torch.pipelines.transcription.finding import transcribe
+from timbre_torch.pipelines.transcription.several_notes import (
     REST_DB,
     SAME_PITCH_SEMITONES,
     dip_db,
@@ -63,12 +68,12 @@ def cuts_of(found: Transcription, level_db: np.ndarray, *, is_named: bool) -> li
     return place_cuts(found.notes, level_db) if is_several else []
 
 
-def place_cuts(found: Sequence[FoundNote], level_db: np.ndarray) -> list[Cut]:
+def place_cuts(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[Cut]:
     """Each note with its attack and its decay, where rests leave room for them.
 
     `level_db` (time,) is that of the whole file, from `levels_db`.
     """
-    notes: list[FoundNote] = []
+    notes: list[NoteEvent] = []
     starts, faults = [], []
     for phrase in _phrases(found, level_db):
         own = _rejoined(phrase, level_db)
@@ -87,7 +92,7 @@ def place_cuts(found: Sequence[FoundNote], level_db: np.ndarray) -> list[Cut]:
     ]
 
 
-def _phrases(found: Sequence[FoundNote], level_db: np.ndarray) -> list[list[FoundNote]]:
+def _phrases(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[list[NoteEvent]]:
     """The notes between one rest and the next."""
     phrases = [[found[0]]]
     for previous, note in pairwise(found):
@@ -98,10 +103,10 @@ def _phrases(found: Sequence[FoundNote], level_db: np.ndarray) -> list[list[Foun
     return phrases
 
 
-def _rejoined(phrase: list[FoundNote], level_db: np.ndarray) -> list[FoundNote]:
+def _rejoined(phrase: list[NoteEvent], level_db: np.ndarray) -> list[NoteEvent]:
     """One note, if `phrase` is one that the finder has broken up; otherwise its notes."""
 
-    def weight(note: FoundNote) -> float:
+    def weight(note: NoteEvent) -> float:
         return (note.end - note.start) * note.confidence * 10 ** (note.level_db / 20)
 
     main = max(phrase, key=weight)
@@ -129,7 +134,7 @@ def _attack_start(level_db: np.ndarray, rest_start: int, onset: int) -> int:
     return first + int(np.flatnonzero(lead <= lead.min() + _FLOOR_MARGIN_DB)[-1])
 
 
-def _decay_end(level_db: np.ndarray, note: FoundNote, following: int) -> int:
+def _decay_end(level_db: np.ndarray, note: NoteEvent, following: int) -> int:
     """The frame at which `note` has died away, or at which the `following` sound starts."""
     offset = min(_frame(note.end), following)
     tail = level_db[offset : min(following, offset + _frame(_MAX_TAIL_SECONDS))]
@@ -143,7 +148,7 @@ def _decay_end(level_db: np.ndarray, note: FoundNote, following: int) -> int:
     return offset + int(np.argmax(tail <= floor_db)) + 1
 
 
-def _fault(note: FoundNote, *, is_alone: bool) -> str:
+def _fault(note: NoteEvent, *, is_alone: bool) -> str:
     seconds = round(note.end - note.start, 3)
     if seconds < _MIN_SECONDS:
         return "too short"

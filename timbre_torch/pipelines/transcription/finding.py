@@ -14,15 +14,16 @@ from timbre_torch.arguments import (
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.features.tracking.tracker import conformed, tracked_blocks
 from timbre_torch.models.notes.cues import cues_of
-from timbre_torch.models.notes.decoding import Evidence, FoundNote, Transcription, decode
 from timbre_torch.models.notes.network import NoteNetwork
+from timbre_torch.note_event import NoteEvent
+from timbre_torch.pipelines.transcription.decoding import Evidence, Transcription, decode
 
 __all__ = ["find_notes"]
 
 
 def find_notes(
     waveform: ArrayLike, sample_rate: int, lengths: ArrayLike | None = None
-) -> list[FoundNote] | list[list[FoundNote]]:
+) -> list[NoteEvent] | list[list[NoteEvent]]:
     """Cut a recording of one voice or instrument into notes.
 
     A network reads the pitch of `track_pitch` and the sound at its harmonics, and the segmental
@@ -35,7 +36,7 @@ def find_notes(
         lengths: (batch,) samples. The default is all of them.
 
     Returns:
-        Each `FoundNote`, in order of time.
+        Each `NoteEvent`, in order of time.
 
     >>> time = torch.arange(8000) / 16000
     >>> tune = torch.cat([torch.sin(2 * torch.pi * hz * time) for hz in (440, 494, 554)])

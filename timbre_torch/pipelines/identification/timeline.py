@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from timbre_torch.inference import hmm_viterbi
-from timbre_torch.models.identification.hearing import Heard
-from timbre_torch.models.identification.verdict import LEAST_LOG_PROBABILITY
+from timbre_torch.pipelines.identification.hearing import Heard
+from timbre_torch.pipelines.identification.verdict import LEAST_LOG_PROBABILITY
 
 __all__: list[str] = []
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from timbre_torch.features.curves import FRAME_RATE
-from timbre_torch.models.notes.decoding import FoundNote
+from timbre_torch.note_event import NoteEvent
 
 __all__: list[str] = []
 
@@ -20,7 +20,7 @@ def runs_of(cents: np.ndarray) -> list[np.ndarray]:
     return [run for run in np.split(np.arange(len(cents)), breaks) if np.isfinite(cents[run]).any()]
 
 
-def without_octave_errors(cents: np.ndarray, notes: Sequence[FoundNote]) -> np.ndarray:
+def without_octave_errors(cents: np.ndarray, notes: Sequence[NoteEvent]) -> np.ndarray:
     """`cents` (time,), with each brief leap of an octave undone that is none of the `notes`."""
     cents, runs = cents.copy(), runs_of(cents)
     starts, ends, midi = np.array([note[:3] for note in notes]).reshape(-1, 3).T

@@ -13,11 +13,11 @@ from timbre_torch.arguments import (
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require
 from timbre_torch.features.frames import checked_batch
-from timbre_torch.models.identification.hearing import Heard, hear
-from timbre_torch.models.identification.timeline import players
-from timbre_torch.models.identification.verdict import Verdict, mixed, pooled, verdict
 from timbre_torch.models.segmental.gestures import GestureClassifier
 from timbre_torch.models.shipped import pretrained
+from timbre_torch.pipelines.identification.hearing import Heard, hear
+from timbre_torch.pipelines.identification.timeline import players
+from timbre_torch.pipelines.identification.verdict import Verdict, mixed, pooled, verdict
 
 __all__ = ["Identification", "Passage", "identify"]
 

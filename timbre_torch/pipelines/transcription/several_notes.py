@@ -10,8 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from timbre_torch.models.notes.decoding import FoundNote
-from timbre_torch.models.notes.envelope import HOP_SECONDS
+from timbre_torch.note_event import NoteEvent
+from timbre_torch.pipelines.transcription.envelope import HOP_SECONDS
 
 __all__: list[str] = []
 
@@ -23,7 +23,7 @@ _MANY_STEPS, _MANY_REPEATS = 3, 7
 _MIN_SECONDS, _MIN_SHARE_OF_LONGEST = 0.12, 0.3  # of a note that weighs as much as the others
 
 
-def holds_several_notes(found: Sequence[FoundNote], level_db: np.ndarray, is_named: bool) -> bool:
+def holds_several_notes(found: Sequence[NoteEvent], level_db: np.ndarray, is_named: bool) -> bool:
     """Whether `found` are parted by a rest, or are many, or are long notes of different pitch.
 
     `level_db` (time,) is from `levels_db`. A file that `is_named` with a pitch claims to be one
@@ -49,25 +49,25 @@ def holds_several_notes(found: Sequence[FoundNote], level_db: np.ndarray, is_nam
     return sum(_is_step(*pair) for pair in pairwise(long)) >= (2 if is_named else 1)
 
 
-def dip_db(note: FoundNote, later: FoundNote, level_db: np.ndarray) -> float:
+def dip_db(note: NoteEvent, later: NoteEvent, level_db: np.ndarray) -> float:
     """How far the level sinks between the peaks of two notes, under the lower peak."""
     between = level_db[peak_frame(note, level_db) : peak_frame(later, level_db) + 1]
     return float(min(between[0], between[-1]) - between.min())
 
 
-def _clear(found: Sequence[FoundNote], *, confidence: float, range_db: float) -> list[FoundNote]:
+def _clear(found: Sequence[NoteEvent], *, confidence: float, range_db: float) -> list[NoteEvent]:
     """The notes of at least this `confidence`, within `range_db` of the loudest."""
     least_db = max((note.level_db for note in found), default=0) - range_db
     return [note for note in found if note.confidence >= confidence and note.level_db >= least_db]
 
 
-def _is_step(note: FoundNote, other: FoundNote) -> bool:
+def _is_step(note: NoteEvent, other: NoteEvent) -> bool:
     """Whether neither pitch is the other, or a harmonic of it."""
     interval = abs(note.midi - other.midi)
     return all(abs(interval - each) >= SAME_PITCH_SEMITONES for each in _HARMONIC_SEMITONES)
 
 
-def peak_frame(note: FoundNote, level_db: np.ndarray) -> int:
+def peak_frame(note: NoteEvent, level_db: np.ndarray) -> int:
     """Where in `level_db` the note is loudest."""
     first = min(round(note.start / HOP_SECONDS), len(level_db) - 1)
     stop = max(first + 1, round(note.end / HOP_SECONDS))

@@ -11,11 +11,16 @@ from torch.nn.utils.rnn import pad_sequence
 from timbre_torch import audio
 from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.features.profile import measure, opening
-from timbre_torch.models.notes.cuts import Cut, cuts_of
-from timbre_torch.models.notes.decoding import WARNINGS, FoundNote, Transcription
-from timbre_torch.models.notes.envelope import HOP_SECONDS, is_one_steady_sound, levels_db
-from timbre_torch.models.notes.finding import transcribe
 from timbre_torch.models.recognizer.model import InstrumentRecognizer, foreign_probability
+from timbre_torch.note_event import NoteEvent
+from timbre_torch.pipelines.transcription.cuts import Cut, cuts_of
+from timbre_torch.pipelines.transcription.decoding import WARNINGS, Transcription
+from timbre_torch.pipelines.transcription.envelope import (
+    HOP_SECONDS,
+    is_one_steady_sound,
+    levels_db,
+)
+from timbre_torch.pipelines.transcription.finding import transcribe
 
 __all__: list[str] = []
 
@@ -66,7 +71,7 @@ def doubts(model: Any) -> bool:
     return isinstance(model, InstrumentRecognizer) and model.version > 1
 
 
-def _note_span(found: Sequence[FoundNote], level_db: np.ndarray) -> tuple[float, float]:
+def _note_span(found: Sequence[NoteEvent], level_db: np.ndarray) -> tuple[float, float]:
     """The seconds between which a single note sounds, without a click that came long before."""
     frames = np.flatnonzero(level_db > level_db.max() - _SOUNDING_DB)
     start, end = frames[0] * HOP_SECONDS, (frames[-1] + 1) * HOP_SECONDS

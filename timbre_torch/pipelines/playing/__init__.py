@@ -1,0 +1,1 @@
+"""Playing notes, tunes and imitations of recordings on a source-filter instrument."""

@@ -1,0 +1,1 @@
+"""From a sound to its partials: peaks, links, selection and refinement."""
