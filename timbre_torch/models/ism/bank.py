@@ -91,11 +91,14 @@ class InterpolatingStateBank(nn.Module):
             self.states[states], self.node_times[nodes], self.node_states[nodes]
         )
 
-    def forward(self, notes: str | ArrayLike) -> Tensor | Frames:
+    def forward(
+        self, notes: str | ArrayLike | None = None, *, name: str | None = None
+    ) -> Tensor | Frames:
         """The output of one note's model, or of a batch of them. Gradients reach `states`.
 
         Args:
             notes: A name, a sequence of names, or indices (batch,) into `names`.
+            name: One note's name, in place of `notes`.
 
         Returns:
             For a name, (time, features). For a batch, `Frames`: values (batch, time, features)
@@ -105,6 +108,8 @@ class InterpolatingStateBank(nn.Module):
         >>> bank("a").shape, bank(torch.tensor([0, 0, 0])).values.shape
         (torch.Size([4, 2]), torch.Size([3, 4, 2]))
         """
+        require((notes is None) != (name is None), "give either notes or name")
+        notes = name if notes is None else notes
         if isinstance(notes, str):
             return self([notes]).values[0]
         notes = self._indices_of(notes)
