@@ -6,7 +6,7 @@ import soundfile
 
 from timbre_torch import InputError
 from timbre_torch.data import NoteDataModule
-from timbre_torch.data.collection import DEMO_ROOT
+from timbre_torch.data.finding.collection import DEMO_ROOT
 from timbre_torch.pipelines import NoteEvent
 from timbre_torch.pipelines.transcription import cuts
 from timbre_torch.pipelines.transcription.decoding import Transcription

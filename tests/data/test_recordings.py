@@ -17,7 +17,7 @@ from timbre_torch.cli.evaluate import data_options
 from timbre_torch.data import NoteDataModule, cache
 from timbre_torch.data.splits import pitch_folds
 from timbre_torch.runs.folder import RunFolder
-from timbre_torch.runs.notes_list import read_notes_csv
+from timbre_torch.runs.notes_csv import read_notes_csv
 from timbre_torch.tasks import PartialsTask, SegmentalTask
 
 RATE, SECONDS = 8000, 0.25

@@ -1,17 +1,18 @@
 import random
 from collections import Counter
+from itertools import product
 from pathlib import Path
 
 import pytest
 
-from timbre_torch.data.note import Note
-from timbre_torch.data.splits import assign_splits, pitch_folds
+from timbre_torch.data.note_clip import NoteClip
+from timbre_torch.data.splits import assign_splits, pitch_folds, split_by_group
 from timbre_torch.errors import InputError
 
 
 def make(pitches, instrument="oboe", split=None, takes="ab"):
     return [
-        Note(Path("/notes"), f"{instrument}/{index}{take}.wav", instrument, midi, split=split)
+        NoteClip(Path("/notes"), f"{instrument}/{index}{take}.wav", instrument, midi, split=split)
         for index, midi in enumerate(pitches)
         for take in takes
     ]
@@ -103,3 +104,32 @@ def test_bad_options():
         assign([], test=20)
     with pytest.raises(InputError, match="at least 2 folds"):
         pitch_folds([], 1, 0)
+
+
+def gestures(members):
+    """Four notes of each class in each of its groups."""
+    return [
+        NoteClip(Path(f"{label}{group}{take}"), f"{label}{group}{take}", label, group=group)
+        for label, groups in members.items()
+        for group in groups
+        for take in range(4)
+    ]
+
+
+def test_whole_groups_are_held_out_with_every_class_on_both_sides():
+    chosen = set()
+    for seed in range(8):
+        notes, _ = split_by_group(gestures({"up": "abcdef", "down": "efgh"}), 0.25, seed)
+        assert len({(note.group, note.split) for note in notes}) == 8
+        sides = {(note.instrument, note.split) for note in notes}
+        assert sides == set(product(("up", "down"), ("train", "test")))
+        chosen.add(frozenset(note.group for note in notes if note.split == "test"))
+    assert len(chosen) > 1
+
+
+def test_a_class_of_one_group_is_left_to_the_usual_split_with_a_remark():
+    notes, remarks = split_by_group(gestures({"up": "ab", "down": "a"}), 0.25, 0)
+    assert {note.split for note in notes if note.instrument == "down"} == {None}
+    assert {note.split for note in notes if note.instrument == "up"} == {"train", "test"}
+    assert "split down within groups" in remarks[-1]
+    assert split_by_group(notes, 0.25, 0) == (notes, [])  # given splits stay

@@ -1,10 +1,11 @@
+import math
+
 import pytest
 
 from timbre_torch import InputError
 from timbre_torch.formats.note_table import read_note_table
 
 CLEAN = "start,end,midi,name\n61.5,62,,\n0.25,1.5,60.4,C4\n"
-WANTED = [(0.25, 1.5, 60.4), (61.5, 62.0, None)]
 
 
 def read(tmp_path, content):
@@ -21,11 +22,13 @@ def read(tmp_path, content):
         CLEAN.replace(",", ";").replace(".", ",").encode("utf-8-sig"),
         "My take\r\n\r\n" + CLEAN.upper().replace("\n", "\r\n") + ",,,\r\n",
         CLEAN.replace("61.5,62,", "1:01.5,0:01:02,n/a"),
-        CLEAN + "0.25,1.5,60.4,again\n",
+        CLEAN + "0.25,1.5,60.4,again\n61.5,62,,again\n",
     ],
 )
 def test_a_table_is_read_however_it_was_saved(content, tmp_path):
-    assert read(tmp_path, content) == WANTED
+    first, second = read(tmp_path, content)
+    assert (first.start, first.end, first.midi) == (0.25, 1.5, 60.4)
+    assert (second.start, second.end) == (61.5, 62.0) and math.isnan(second.midi)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,9 @@
-"""Batches of cached features, each made only when it is asked for."""
+"""Dividing notes into batches, and working on batches lazily or in parallel."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import torch
@@ -9,12 +11,15 @@ import torch
 __all__: list[str] = []
 
 Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MAX_WORKERS = 8  # more would wait for the GIL
 
 
 class Batches:
-    """A loader that asks for its `plan` as each epoch starts, and gives `make` of each entry.
+    """A loader that calls `plan` as each epoch starts, and `make` on each entry to get a batch.
 
-    It is no DataLoader, so Lightning adds no sampler: tasks share out their batches themselves.
+    It is not a DataLoader, so Lightning adds no sampler: tasks share out their batches themselves.
     """
 
     def __init__(self, plan: Callable[[], Sequence[Any]], make: Callable[[Any], Any]) -> None:
@@ -28,11 +33,13 @@ class Batches:
         yield from map(self.make, self.plan())
 
 
-def bucketed(items: Iterable[Item], length: Callable[[Item], int], most: float) -> list[list[Item]]:
-    """`items` in batches of like `length`. Padded, a batch of several is no larger than `most`."""
+def bucket_by_length(
+    items: Iterable[Item], length: Callable[[Item], int], budget: float
+) -> list[list[Item]]:
+    """`items` in batches of similar `length`. Padded, a batch of several fits in `budget`."""
     batches: list[list[Item]] = []
     for item in sorted(items, key=length):
-        if not batches or (len(batches[-1]) + 1) * length(item) > most:
+        if not batches or (len(batches[-1]) + 1) * length(item) > budget:
             batches.append([])
         batches[-1].append(item)
     return batches
@@ -43,11 +50,39 @@ def in_batches(items: Sequence[Item], size: int) -> list[Sequence[Item]]:
     return [items[start : start + size] for start in range(0, len(items), size)]
 
 
-def at_most(items: Sequence[Item], count: int) -> Sequence[Item]:
-    """No more than `count` of `items`, evenly spread."""
+def subsample(items: Sequence[Item], count: int) -> Sequence[Item]:
+    """No more than `count` of `items`, evenly spaced."""
     return items[:: max(1, math.ceil(len(items) / count))]
 
 
 def epoch_generator(seed: int, epoch: int) -> torch.Generator:
-    """Randomness for one epoch, so that a resumed run draws what an unbroken one does."""
+    """Randomness for one epoch, so that a resumed run draws what an uninterrupted one does."""
     return torch.Generator().manual_seed(hash((seed, epoch)) % 2**32)
+
+
+def parallel_map(work: Callable[[Item], Result], jobs: Sequence[Item]) -> Iterator[Result]:
+    """`map` on a pool of threads, in order. Only a few results wait to be taken.
+
+    Analysis is many small operations, which torch's own threads share out badly.
+    """
+    threads = torch.get_num_threads()
+    workers = min(threads, len(jobs), _MAX_WORKERS)
+    if workers < 2:
+        yield from map(work, jobs)
+        return
+    pending: deque[Future[Result]] = deque()
+    pool = ThreadPoolExecutor(workers, "timbre_torch", torch.set_num_threads, (threads // workers,))
+    try:
+        for job in jobs:
+            pending.append(pool.submit(work, job))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(threads)  # for threads that start later
+
+
+at_most = subsample  # BRIDGE
+bucketed = bucket_by_length  # BRIDGE

@@ -21,7 +21,7 @@ Features = dict[str, Tensor]
 
 # Raise this with any change to the numbers that reading, trimming or a feature gives.
 _ANALYSIS_VERSION = 1
-_KEPT_BYTES = 128 << 20
+_MAX_MEMORY_BYTES = 128 << 20
 
 
 class FeatureCache:
@@ -30,10 +30,10 @@ class FeatureCache:
     """
 
     def __init__(self, folder: PathLike | None = None) -> None:
-        home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-        self.folder = Path(folder or Path(home, "timbre_torch", "features")).expanduser()
-        self._kept: dict[str, Features] = {}
-        self._kept_bytes, self._warned = 0, False
+        cache_home = os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+        self.folder = Path(folder or Path(cache_home, "timbre_torch", "features")).expanduser()
+        self._in_memory: dict[str, Features] = {}
+        self._memory_bytes, self._warned = 0, False
         self._digests: dict[Path, str] = {}
 
     def digest(self, path: Path) -> str:
@@ -44,21 +44,25 @@ class FeatureCache:
 
     @staticmethod
     def key(digest: str, settings: object) -> str:
-        """The name of an entry, from the file's digest and the `repr` of the settings."""
+        """The name of an entry, from the file's digest and the `repr` of the settings.
+
+        Checkpoints identify their notes by these keys, and some seeds derive from them. So a run
+        resumes only while the settings keep their `repr`, which includes their classes' names.
+        """
         analysis = f"{_ANALYSIS_VERSION} {digest} {settings!r}"
         return hashlib.sha256(analysis.encode()).hexdigest()[:32]
 
     def get(self, key: str) -> Features | None:
         """The entry, or None if it is missing or damaged."""
-        if key in self._kept:
-            return self._kept[key]
+        if key in self._in_memory:
+            return self._in_memory[key]
         try:
             features, _ = read_tensors(self._path(key), version=_ANALYSIS_VERSION)
         except InputError:
             return None
-        if self._kept_bytes < _KEPT_BYTES:
-            self._kept[key] = features
-            self._kept_bytes += sum(values.nbytes for values in features.values())
+        if self._memory_bytes < _MAX_MEMORY_BYTES:
+            self._in_memory[key] = features
+            self._memory_bytes += sum(values.nbytes for values in features.values())
         return features
 
     def put(self, key: str, features: Features) -> None:
@@ -69,7 +73,7 @@ class FeatureCache:
             if not self._warned:
                 warn(f"{error}. Features stay in memory; data.cache_dir can name another folder")
             self._warned = True
-            self._kept[key] = {name: value.cpu().clone() for name, value in features.items()}
+            self._in_memory[key] = {name: x.cpu().clone() for name, x in features.items()}
 
     def writable_folder(self) -> Path:
         """The cache's folder or, if that cannot be written, one that lasts for this process."""
@@ -85,13 +89,13 @@ class FeatureCache:
         return self.folder / key[:2] / f"{key}.safetensors"
 
 
-def as_tensor(text: str) -> Tensor:
+def encode_text(text: str) -> Tensor:
     """`text` in a form that an entry can hold."""
     return torch.tensor(list(text.encode()), dtype=torch.uint8)
 
 
-def as_text(values: Tensor) -> str:
-    """The inverse of `as_tensor`."""
+def decode_text(values: Tensor) -> str:
+    """The inverse of `encode_text`."""
     return bytes(values.tolist()).decode()
 
 

@@ -1,4 +1,4 @@
-"""A collection of notes for Lightning's Trainer."""
+"""The DataModule: collections of notes for Lightning's Trainer."""
 
 import os
 from collections.abc import Collection, Sequence
@@ -14,17 +14,13 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
 from timbre_torch import audio, processes
-from timbre_torch.arguments import (
-    plain,
-    plain_numbers,
-)
-from timbre_torch.data.analysis import AnalysedNote, Notes, Readable
+from timbre_torch.arguments import plain, plain_numbers
+from timbre_torch.data.analysis import AnalysedNote, Extractor, Notes, Readable
 from timbre_torch.data.cache import Features
-from timbre_torch.data.corpus import Corpus, load_corpus
-from timbre_torch.data.extraction import Extractor
-from timbre_torch.data.reading import read_note
-from timbre_torch.data.record import Recorded
-from timbre_torch.data.source import Source
+from timbre_torch.data.data_source import DataSource
+from timbre_torch.data.note_clip import read_note
+from timbre_torch.data.preparation import Corpus, prepare_corpus
+from timbre_torch.data.stored_splits import StoredNote
 from timbre_torch.errors import InputError, require, require_choice, require_positive
 from timbre_torch.files import PathLike
 from timbre_torch.progress import tell
@@ -60,12 +56,13 @@ class NoteBatch(NamedTuple):
 
 
 @runtime_checkable
-class ReadsFeatures(Protocol):
+class FeatureTask(Protocol):
     """One of our tasks: it names the features to cache, and draws its own batches of them."""
 
     generalises: bool
+    """False if its model takes notes of any instrument, and holds none out."""
 
-    def collection(self, source: Source) -> Source: ...
+    def collection(self, source: DataSource) -> DataSource: ...
     def extractor(self, *, training: bool) -> Extractor: ...
 
 
@@ -136,8 +133,8 @@ class NoteDataModule(LightningDataModule):
         require(0 <= seed < 2**32, f"seed must be from 0 to {2**32 - 1}, not {seed}")
         require_positive(sample_rate=sample_rate, max_seconds=max_seconds, batch_size=batch_size)
         names = [instruments] if isinstance(instruments, str) else instruments
-        self.given = self.source = Source(
-            None if root is None else _absolute(root),
+        self.given = self.source = DataSource(
+            None if root is None else _absolute_roots(root),
             None if names is None else list(plain(names)),
             test_fraction,
             validation_fraction,
@@ -149,7 +146,7 @@ class NoteDataModule(LightningDataModule):
             libraries=libraries,
             groups=groups,
         )
-        self.record: Sequence[Recorded] = ()  # a run's cuts and splits of these notes, to keep
+        self.record: Sequence[StoredNote] = ()  # a run's cuts and splits of these notes, to keep
         self.split, self.sample_rate, self.max_seconds = split, sample_rate, max_seconds
         self.batch_size, self.num_workers = batch_size, num_workers
         self._task: Any = None
@@ -163,17 +160,17 @@ class NoteDataModule(LightningDataModule):
             stage: "fit", "validate" or "test". A Trainer calls this itself.
         """
         module = self.trainer and self.trainer.lightning_module
-        task: Any = module if isinstance(module, ReadsFeatures) else None
+        task: Any = module if isinstance(module, FeatureTask) else None
         # A task's fit may add instruments, which its earlier validation has left out.
         if self._holds_every_split and task is self._task and not (task and stage == "fit"):
             return
         self._task, self._holds_every_split = task, False
-        labelled = self.given._replace(classifies="instruments")  # as a `NoteBatch` is
-        self.source = task.collection(self.given) if task else labelled
+        for_batches = self.given._replace(classifies="instruments")  # a `NoteBatch` has labels
+        self.source = task.collection(self.given) if task else for_batches
         generalises = task is None or task.generalises
         trained = task is not None and generalises and stage != "fit"
         every_split = stage != "test" or task is None
-        self.corpus = self._load(task.model.instruments if trained else None, every_split)
+        self.corpus = self._prepare(task.model.instruments if trained else None, every_split)
         if generalises and not trained and self.notes("train"):
             self.corpus.leave_out_untrained()
         self.corpus.warn()
@@ -200,41 +197,47 @@ class NoteDataModule(LightningDataModule):
 
     def train_dataloader(self) -> Any:
         """The training notes, shuffled."""
-        return self._task.train_dataloader() if self._task else self._waveforms("train", True)
+        return self._task.train_dataloader() if self._task else self._waveform_loader("train", True)
 
     def val_dataloader(self) -> Any:
         """The validation notes."""
-        return self._task.val_dataloader() if self._task else self._waveforms("validation", False)
+        return (
+            self._task.val_dataloader()
+            if self._task
+            else self._waveform_loader("validation", False)
+        )
 
     def test_dataloader(self) -> Any:
         """The notes of `split`."""
-        return self._task.test_dataloader() if self._task else self._waveforms(self.split, False)
+        return (
+            self._task.test_dataloader() if self._task else self._waveform_loader(self.split, False)
+        )
 
-    def _load(self, known: Collection[str] | None, every_split: bool) -> Corpus:
+    def _prepare(self, known: Collection[str] | None, every_split: bool) -> Corpus:
         task = self._task
         device = self.trainer.strategy.root_device if self.trainer else torch.device("cpu")
-        load = partial(
-            load_corpus,
+        prepare = partial(
+            prepare_corpus,
             self.source,
             device=device,
             known=known,
-            record=self.record,
+            stored=self.record,
             tell=self._tell_once,
         )
         if task is None:
             samples = _Samples(self.sample_rate, self.max_seconds)
-            return load(Readable(), training=Readable(), for_cuts=samples)
+            return prepare(Readable(), training_extractor=Readable(), cut_extractor=samples)
         scoring = task.extractor(training=False)
         if not every_split:
-            return load(scoring, split=self.split)
-        return load(scoring, training=task.extractor(training=True))
+            return prepare(scoring, split=self.split)
+        return prepare(scoring, training_extractor=task.extractor(training=True))
 
     def _tell_once(self, line: str) -> None:
         if processes.rank() == 0 and line not in self._told:
             self._told.add(line)
             tell(line)
 
-    def _waveforms(self, split: str, shuffle: bool) -> DataLoader:
+    def _waveform_loader(self, split: str, shuffle: bool) -> DataLoader:
         notes: Any = self.notes(split)
         collate = partial(_collate, self.instruments, _Samples(self.sample_rate, self.max_seconds))
         return DataLoader(
@@ -249,8 +252,10 @@ class NoteDataModule(LightningDataModule):
 
 @dataclass(frozen=True)
 class _Samples:
-    """Waveforms as a `NoteBatch` has them. Those of cut notes are cached, so that a loader does
-    not decode a whole recording for each."""
+    """An extractor of waveforms as a `NoteBatch` has them.
+
+    Those of cut notes are cached, so that a loader does not decode a whole recording for each.
+    """
 
     sample_rate: int
     max_seconds: float | None
@@ -259,22 +264,26 @@ class _Samples:
         self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
     ) -> Sequence[Features | str]:
         rows = zip(waveform, lengths.tolist(), strict=True)
-        return [{"waveform": self._fitted(row[:length], sample_rate)} for row, length in rows]
+        return [
+            {"waveform": self._resample_and_crop(row[:length], sample_rate)} for row, length in rows
+        ]
 
-    def of(self, item: AnalysedNote) -> Tensor:
+    def read(self, item: AnalysedNote) -> Tensor:
         """One note's waveform (samples,)."""
         if item.note.cut_by:
             return item.features()["waveform"]
-        return self._fitted(*read_note(item.note))
+        return self._resample_and_crop(*read_note(item.note))
 
-    def _fitted(self, waveform: Tensor, sample_rate: int) -> Tensor:
-        most = None if self.max_seconds is None else round(self.max_seconds * self.sample_rate)
-        return audio.resample(waveform, sample_rate, self.sample_rate)[:most]
+    def _resample_and_crop(self, waveform: Tensor, sample_rate: int) -> Tensor:
+        max_samples = (
+            None if self.max_seconds is None else round(self.max_seconds * self.sample_rate)
+        )
+        return audio.resample(waveform, sample_rate, self.sample_rate)[:max_samples]
 
 
 def _collate(names: list[str], samples: _Samples, items: Notes) -> NoteBatch:
     """A batch of `items`, whose labels number `names`."""
-    notes, waveforms = [item.note for item in items], [samples.of(item) for item in items]
+    notes, waveforms = [item.note for item in items], [samples.read(item) for item in items]
     return NoteBatch(
         pad_sequence(waveforms, batch_first=True),
         torch.tensor([len(waveform) for waveform in waveforms]),
@@ -284,7 +293,7 @@ def _collate(names: list[str], samples: _Samples, items: Notes) -> NoteBatch:
     )
 
 
-def _absolute(root: Any) -> str | list[str]:
+def _absolute_roots(root: Any) -> str | list[str]:
     roots = root if isinstance(root, Sequence) and not isinstance(root, str) else [root]
     require(roots and "" not in roots, "data.root is blank")
     for each in roots:

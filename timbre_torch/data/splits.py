@@ -1,38 +1,42 @@
-"""Train, validation and test sets, split by pitch or by file.
+"""Train, validation and test sets, split by pitch, by file or by group.
 
 One pitch at two dynamics is nearly the same recording, so all of an instrument's notes of one
 pitch stay together. The notes of one recording share a room, a take and each other's
 reverberation, so they stay together instead, if there are files enough. An instrument's split
-depends only on its own notes and the seed.
+depends only on its own notes and the seed. Gestures are first split by who made them, so that the
+test is on players whom the training has not heard.
 """
 
 import contextlib
 import math
 import random
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from unicodedata import normalize
 
-from timbre_torch.data.cache import file_digest
-from timbre_torch.data.note import Note
+from timbre_torch.data.finding.names import instrument_in_filename, instruments_in
+from timbre_torch.data.messages import MAX_INSTRUMENTS_LISTED, join_names
+from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.errors import InputError, require
 
 __all__ = ["assign_splits", "pitch_folds"]
 
-# The positions in the list of notes of one instrument's notes of one pitch, or of one recording.
-Group = list[int]
+# The indices of notes that stay together: one instrument's of one pitch, or one recording's.
+Unit = list[int]
 
 MIN_FILES = 4  # to split by file: two for training, one for validation and one for the test
 _MIN_TRAINING_FILES = MIN_FILES - 1
 _MIN_PITCHES_FOR_VALIDATION = 4
 _ORDER = ("train", "validation", "test")
+_GROUP_TRIES, _COST_TOLERANCE = 50, 0.1  # random choices of test groups; how near the best will do
 
 
 def assign_splits(
-    notes: Sequence[Note], *, test_fraction: float, validation_fraction: float, seed: int
-) -> list[Note]:
+    notes: Sequence[NoteClip], *, test_fraction: float, validation_fraction: float, seed: int
+) -> list[NoteClip]:
     """The notes in the same order, each with a split.
 
     A note with no split follows the other notes of its pitch. Of an instrument's pitches that have
@@ -40,14 +44,14 @@ def assign_splits(
     Unless the instrument has validation notes, `validation_fraction` of its train pitches then
     become validation, if there are at least four, and never the lowest or the highest.
 
-    Recordings are dealt out in the same way, each one whole, if the instrument has `MIN_FILES`.
+    Recordings are split in the same way, each one whole, if the instrument has `MIN_FILES`.
     Single notes of one pitch count as one file.
     """
     for name, fraction in (("test", test_fraction), ("validation", validation_fraction)):
         require(0 <= fraction < 1, f"{name}_fraction must be from 0 to below 1, not {fraction}")
     result = list(notes)
-    for instrument, (pitches, recordings) in _groups(notes, MIN_FILES).items():
-        generator = _generator(seed, instrument)
+    for instrument, (pitches, recordings) in _make_units(notes, MIN_FILES).items():
+        generator = _instrument_generator(seed, instrument)
         _complete_splits(result, pitches, test_fraction, generator)
         _take_validation(result, pitches, validation_fraction, generator)
         if recordings:
@@ -56,7 +60,7 @@ def assign_splits(
     return result
 
 
-def pitch_folds(notes: Sequence[Note], num_folds: int, seed: int) -> list[int]:
+def pitch_folds(notes: Sequence[NoteClip], num_folds: int, seed: int) -> list[int]:
     """A fold from 0 to `num_folds - 1` for each note, the same for one instrument and pitch.
 
     Each fold is spread over an instrument's range. Given splits are ignored. A recording is in
@@ -64,92 +68,169 @@ def pitch_folds(notes: Sequence[Note], num_folds: int, seed: int) -> list[int]:
     """
     require(num_folds >= 2, f"cross-validation needs at least 2 folds, not {num_folds}")
     folds = [0] * len(notes)
-    for instrument, (pitches, recordings) in _groups(notes, _MIN_TRAINING_FILES).items():
-        groups, generator = pitches + recordings, _generator(seed, instrument)
-        for start in range(0, len(groups), num_folds):
+    for instrument, (pitches, recordings) in _make_units(notes, _MIN_TRAINING_FILES).items():
+        units, generator = pitches + recordings, _instrument_generator(seed, instrument)
+        for start in range(0, len(units), num_folds):
             order = sorted(range(num_folds), key=lambda _: generator.random())
-            for fold, group in zip(order, groups[start:], strict=False):
-                for index in group:
+            for fold, unit in zip(order, units[start:], strict=False):
+                for index in unit:
                     folds[index] = fold
     return folds
 
 
-def leaked(notes: Sequence[Note], digest: Callable[[Path], str] = file_digest) -> dict[Note, str]:
+def assign_groups(notes: Sequence[NoteClip]) -> list[NoteClip]:
+    """The `notes`, in the group of their collection or named instrument if they lack their own."""
+    if any(note.group for note in notes) or len({note.collection for note in notes}) > 1:
+        return [replace(note, group=note.group or note.collection) for note in notes]
+    named = [normalize("NFKC", instrument_in_filename(x.path.name)).casefold() for x in notes]
+    if all(map(instruments_in, named)):
+        return [replace(note, group=name) for note, name in zip(notes, named, strict=True)]
+    return list(notes)
+
+
+def split_by_group(
+    notes: Sequence[NoteClip], test_fraction: float, seed: int
+) -> tuple[list[NoteClip], list[str]]:
+    """The `notes` with whole groups in test and the others in train, and remarks on that.
+
+    A class that the groups cannot divide keeps no split. Nor does any, if some are given.
+    """
+    groups = sorted({note.group for note in notes} - {""})
+    if len(groups) < 2 or not 0 < test_fraction < 1 or any(note.split for note in notes):
+        return list(notes), []
+    totals = Counter(note.instrument for note in notes)
+    counts = {name: Counter(x.instrument for x in notes if x.group == name) for name in groups}
+
+    def test_shares(held_out: Collection[str]) -> dict[str, float]:
+        in_test = sum((counts[name] for name in held_out), Counter[str]())
+        return {label: in_test[label] / total for label, total in totals.items()}
+
+    def cost(held_out: Collection[str]) -> float:
+        """A class that is not on both sides costs more than any imbalance."""
+        shares = test_shares(held_out).values()
+        undivided = sum(share in (0, 1) for share in shares)
+        return 2 * undivided + sum(abs(share - test_fraction) for share in shares) / len(totals)
+
+    held_out = _greedy_subset(groups, cost, random.Random(f"{seed} groups"))
+    undivided = {label for label, share in test_shares(held_out).items() if share in (0, 1)}
+    remarks = []
+    if len(undivided) < len(totals):
+        size = f"{sum(counts[name].total() for name in held_out)} of {len(notes)} gestures"
+        remarks.append(f"split by group: the test set is {join_names(held_out)} ({size})")
+    if undivided:
+        fact = f"split {join_names(undivided)} within groups, as whole groups cannot divide them"
+        remarks.append(f"{fact}. Their scores will be optimistic")
+    sides = {name: "test" if name in held_out else "train" for name in ("", *groups)}
+    result = [x if x.instrument in undivided else replace(x, split=sides[x.group]) for x in notes]
+    return result, remarks
+
+
+def _greedy_subset(
+    names: list[str], cost: Callable[[list[str]], float], generator: random.Random
+) -> list[str]:
+    """Some of `names` whose `cost` is near the least that greedy searches in random order find."""
+    candidates = []
+    for _ in range(_GROUP_TRIES):
+        first, *others = sorted(names, key=lambda _: generator.random())
+        chosen = [first]
+        for name in others:
+            if cost([*chosen, name]) < cost(chosen):
+                chosen.append(name)
+        candidates.append(chosen)
+    least = min(map(cost, candidates))
+    return next(chosen for chosen in candidates if cost(chosen) <= least + _COST_TOLERANCE)
+
+
+def describe_divided_recordings(before: Sequence[NoteClip], after: Sequence[NoteClip]) -> list[str]:
+    """A line on the instruments whose recordings the split has divided, if there are any."""
+    sides: dict[tuple[str, str], set[str | None]] = defaultdict(set)
+    for given, note in zip(before, after, strict=True):
+        if note.cut_by and given.split in (None, "train"):
+            sides[note.instrument, note.name].add(note.split)
+    names = sorted({instrument for (instrument, _), splits in sides.items() if len(splits) > 1})
+    if not names:
+        return []
+    instruments = join_names(names, MAX_INSTRUMENTS_LISTED)
+    fact = f"split {instruments} by pitch, as a split by file needs {MIN_FILES} files"
+    return [f"{fact}. Held-out notes share files with training notes, so scores will be optimistic"]
+
+
+def find_leaks(notes: Sequence[NoteClip], digest: Callable[[Path], str]) -> dict[NoteClip, str]:
     """The held-out notes whose sound is also in an earlier split, each with the reason."""
-    by_size: dict[int, list[Note]] = defaultdict(list)
+    by_size: dict[int, list[NoteClip]] = defaultdict(list)
     for note in sorted(notes, key=lambda note: _ORDER.index(note.split)):
         with contextlib.suppress(OSError, ValueError):
             by_size[note.path.stat().st_size].append(note)
-    first: dict[tuple[str, float | None, float | None], Note] = {}
+    first: dict[tuple[str, float | None, float | None], NoteClip] = {}
     leaks = {}
-    for size, alike in by_size.items():
-        if size == 0 or alike[0].split == alike[-1].split:
+    for size, same_size in by_size.items():
+        if size == 0 or same_size[0].split == same_size[-1].split:
             continue  # only files of one size can be copies, and the others need no reading
-        for note in alike:
+        for note in same_size:
             with contextlib.suppress(InputError):
-                twin = first.setdefault((digest(note.path), note.start, note.end), note)
-                if twin.split != note.split:
-                    copy = f"{note.place} is a copy of {twin.title}"
-                    leaks[note] = f"{copy}, which is in {twin.split}"
+                original = first.setdefault((digest(note.path), note.start, note.end), note)
+                if original.split != note.split:
+                    copy = f"{note.location} is a copy of {original.title}"
+                    leaks[note] = f"{copy}, which is in {original.split}"
     return leaks
 
 
 def _complete_splits(
-    notes: list[Note],
-    groups: list[Group],
+    notes: list[NoteClip],
+    units: list[Unit],
     test_fraction: float,
     generator: random.Random,
-    others: Sequence[Group] = (),
+    others: Sequence[Unit] = (),
 ) -> None:
-    """Give a split, in place, to each note of `groups` that has none.
+    """Give a split, in place, to each note of `units` that has none.
 
     `others` are the rest of the instrument's notes, which have theirs.
     """
-    present = _splits_in(notes, [*groups, *others])
+    present = _splits_in(notes, [*units, *others])
     free = []
-    for group in groups:
-        given = {notes[index].split for index in group}
+    for unit in units:
+        given = {notes[index].split for index in unit}
         split = next((name for name in _ORDER if name in given), None)
         if split is None:
-            free.append(group)
+            free.append(unit)
         else:
-            _assign(notes, [index for index in group if notes[index].split is None], split)
+            _assign(notes, [index for index in unit if notes[index].split is None], split)
 
     count = round(test_fraction * len(free))
     if test_fraction > 0 and "test" not in present:
         count = max(count, 1)
     count = min(count, len(free) if "train" in present else len(free) - 1)
-    for group in free:
-        _assign(notes, group, "train")
-    for group in _spread(free, count, generator):
-        _assign(notes, group, "test")
+    for unit in free:
+        _assign(notes, unit, "train")
+    for unit in _stratified_sample(free, count, generator):
+        _assign(notes, unit, "test")
 
 
 def _take_validation(
-    notes: list[Note], groups: list[Group], fraction: float, generator: random.Random
+    notes: list[NoteClip], units: list[Unit], fraction: float, generator: random.Random
 ) -> None:
     """Move some of one instrument's train pitches to validation, in place."""
-    if fraction == 0 or "validation" in _splits_in(notes, groups):
+    if fraction == 0 or "validation" in _splits_in(notes, units):
         return
-    train = _in_training(notes, groups)
+    train = _train_parts(notes, units)
     if len(train) < _MIN_PITCHES_FOR_VALIDATION:
         return
-    pitched = [group for group in train if notes[group[0]].midi is not None] or train
-    inner = [group for group in train if group not in (pitched[0], pitched[-1])]
+    pitched = [unit for unit in train if notes[unit[0]].midi is not None] or train
+    inner = [unit for unit in train if unit not in (pitched[0], pitched[-1])]
     count = min(max(round(fraction * len(train)), 1), len(inner))
-    for group in _spread(inner, count, generator):
-        _assign(notes, group, "validation")
+    for unit in _stratified_sample(inner, count, generator):
+        _assign(notes, unit, "validation")
 
 
 def _split_recordings(
-    notes: list[Note],
-    recordings: list[Group],
-    pitches: list[Group],
+    notes: list[NoteClip],
+    recordings: list[Unit],
+    pitches: list[Unit],
     test_fraction: float,
     validation_fraction: float,
     generator: random.Random,
 ) -> None:
-    """Deal out one instrument's `recordings` in place, after its single notes' `pitches`."""
+    """Split one instrument's `recordings` in place, after its single notes' `pitches`."""
     total = sum(map(len, recordings + pitches))
     longest = max(recordings, key=len)
     # Holding out a recording with most of the notes would leave little to train on.
@@ -158,71 +239,73 @@ def _split_recordings(
         _assign(notes, longest, "train")
     _complete_splits(notes, recordings, test_fraction, generator, pitches)
 
-    train = _in_training(notes, recordings)
+    train = _train_parts(notes, recordings)
     count = round(validation_fraction * len(train))
     if validation_fraction > 0 and "validation" not in _splits_in(notes, pitches):
         count = max(count, 1)
     is_given = "validation" in _splits_in(notes, recordings)
-    if is_given or len(train) + len(_in_training(notes, pitches)) < _MIN_TRAINING_FILES:
+    if is_given or len(train) + len(_train_parts(notes, pitches)) < _MIN_TRAINING_FILES:
         return
-    free = [group for group in train if group not in kept]
-    for group in _spread(free, min(count, len(train) - 1), generator):
-        _assign(notes, group, "validation")
+    free = [unit for unit in train if unit not in kept]
+    for unit in _stratified_sample(free, min(count, len(train) - 1), generator):
+        _assign(notes, unit, "validation")
 
 
-def _groups(notes: Sequence[Note], min_files: int) -> dict[str, tuple[list[Group], list[Group]]]:
+def _make_units(
+    notes: Sequence[NoteClip], min_files: int
+) -> dict[str, tuple[list[Unit], list[Unit]]]:
     """Each instrument's pitches and its recordings. With under `min_files`, all go by pitch."""
-    files: dict[str, dict[str, Group]] = defaultdict(lambda: defaultdict(list))
+    files: dict[str, dict[str, Unit]] = defaultdict(lambda: defaultdict(list))
     for index, note in enumerate(notes):
         files[note.instrument][note.name].append(index)
-    groups = {}
+    units = {}
     for instrument, by_name in files.items():
-        recordings: list[Group] = []
-        singles: Group = []
-        for _, group in sorted(by_name.items()):
-            if sum(notes[index].cut_by is not None for index in group) > 1:
-                recordings.append(group)
+        recordings: list[Unit] = []
+        singles: Unit = []
+        for _, unit in sorted(by_name.items()):
+            if sum(notes[index].cut_by is not None for index in unit) > 1:
+                recordings.append(unit)
             else:
-                singles += group
-        pitches = _by_pitch(notes, singles)
+                singles += unit
+        pitches = _units_by_pitch(notes, singles)
         if len(pitches) + len(recordings) >= min_files:
-            groups[instrument] = pitches, recordings
+            units[instrument] = pitches, recordings
         else:
-            groups[instrument] = _by_pitch(notes, sum(recordings, singles)), []
-    return groups
+            units[instrument] = _units_by_pitch(notes, sum(recordings, singles)), []
+    return units
 
 
-def _by_pitch(notes: Sequence[Note], indices: Group) -> list[Group]:
-    """The groups from low to high, then the notes of unknown pitch, each alone."""
-    groups: dict[tuple[float, str], Group] = defaultdict(list)
+def _units_by_pitch(notes: Sequence[NoteClip], indices: Unit) -> list[Unit]:
+    """A unit for each pitch from low to high, then the notes of unknown pitch, each alone."""
+    units: dict[tuple[float, str], Unit] = defaultdict(list)
     for index in sorted(indices):
         note = notes[index]
-        groups[(math.inf, note.title) if note.midi is None else (note.midi, "")].append(index)
-    return [groups[key] for key in sorted(groups)]
+        units[(math.inf, note.title) if note.midi is None else (note.midi, "")].append(index)
+    return [units[key] for key in sorted(units)]
 
 
-def _splits_in(notes: Sequence[Note], groups: Sequence[Group]) -> set[str | None]:
-    return {notes[index].split for group in groups for index in group}
+def _splits_in(notes: Sequence[NoteClip], units: Sequence[Unit]) -> set[str | None]:
+    return {notes[index].split for unit in units for index in unit}
 
 
-def _in_training(notes: Sequence[Note], groups: Sequence[Group]) -> list[Group]:
-    """The train part of each group that has one."""
-    return [kept for group in groups if (kept := [i for i in group if notes[i].split == "train"])]
+def _train_parts(notes: Sequence[NoteClip], units: Sequence[Unit]) -> list[Unit]:
+    """The train part of each unit that has one."""
+    return [kept for unit in units if (kept := [i for i in unit if notes[i].split == "train"])]
 
 
-def _spread(groups: list[Group], count: int, generator: random.Random) -> list[Group]:
-    """One group at random from each of `count` equal stretches of `groups`."""
+def _stratified_sample(units: list[Unit], count: int, generator: random.Random) -> list[Unit]:
+    """One unit at random from each of `count` equal stretches of `units`."""
     if count <= 0:
         return []
-    edges = [step * len(groups) // count for step in range(count + 1)]
-    return [groups[low + int(generator.random() * (high - low))] for low, high in pairwise(edges)]
+    edges = [step * len(units) // count for step in range(count + 1)]
+    return [units[low + int(generator.random() * (high - low))] for low, high in pairwise(edges)]
 
 
-def _assign(notes: list[Note], group: Group, split: str) -> None:
-    for index in group:
+def _assign(notes: list[NoteClip], unit: Unit, split: str) -> None:
+    for index in unit:
         notes[index] = replace(notes[index], split=split)
 
 
-def _generator(seed: int, instrument: str) -> random.Random:
+def _instrument_generator(seed: int, instrument: str) -> random.Random:
     # Unlike hash(), seeding with a string gives the same in every process.
     return random.Random(f"{seed} {instrument!a}")

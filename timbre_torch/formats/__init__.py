@@ -1,1 +1,1 @@
-"""Files that other programs read and write: SDIF and CSV."""
+"""Files and names that other programs read and write: SDIF, MIDI, SFZ, labels and tables."""

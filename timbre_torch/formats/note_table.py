@@ -3,10 +3,10 @@
 import math
 import re
 from pathlib import Path
-from typing import NamedTuple
 
 from timbre_torch.errors import InputError, require
 from timbre_torch.formats.table import read_table
+from timbre_torch.note_event import NoteEvent
 
 __all__: list[str] = []
 
@@ -14,33 +14,31 @@ NO_VALUE = {"", "-", "na", "n/a", "#n/a", "nan", "none", "null"}
 _CLOCK_TIME = re.compile(r"(?:(\d+):)?(\d+):([0-5]\d(?:\.\d+)?)")
 
 
-class ListedNote(NamedTuple):
-    """A row of the table: seconds, and a fractional MIDI pitch if it gives one."""
+def read_note_table(path: Path) -> list[NoteEvent]:
+    """The notes in order of time, with a `midi` of NaN where the table gives none.
 
-    start: float
-    end: float
-    midi: float | None
-
-
-def read_note_table(path: Path) -> list[ListedNote]:
-    """The notes in order of time. Columns other than start, end and midi are ignored."""
-    notes: dict[tuple[float, float], tuple[int, ListedNote]] = {}
+    Columns other than start, end and midi are ignored.
+    """
+    rows: dict[tuple[float, float], tuple[int, float | None]] = {}
     for line, cells in read_table(path, required=("start", "end"), optional=("midi",)):
         try:
             start, end = parse_times(cells["start"], cells["end"])
             if start is None or end is None:
                 raise InputError("a note needs both its start and its end")
-            note = ListedNote(start, end, parse_midi(cells["midi"]))
-            first_line, first = notes.setdefault((start, end), (line, note))
-            require(note == first, f"line {first_line} has another pitch at the same times")
+            midi = parse_midi(cells["midi"])
+            first_line, first_midi = rows.setdefault((start, end), (line, midi))
+            require(midi == first_midi, f"line {first_line} has another pitch at the same times")
         except InputError as error:
             raise InputError(f"{path}, line {line}: {error}") from error
-    return [notes[times][1] for times in sorted(notes)]
+    return [
+        NoteEvent(start, end, math.nan if midi is None else midi)
+        for (start, end), (_, midi) in sorted(rows.items())
+    ]
 
 
 def parse_times(start_cell: str, end_cell: str) -> tuple[float | None, float | None]:
     """A note's start and end in seconds, each None if its cell is blank."""
-    start, end = _seconds("start", start_cell), _seconds("end", end_cell)
+    start, end = _parse_seconds("start", start_cell), _parse_seconds("end", end_cell)
     in_order = end is None or end > (start or 0)
     require(in_order, f"the end {end_cell} is not after the start {start_cell or 0}")
     return start, end
@@ -50,24 +48,24 @@ def parse_midi(cell: str) -> float | None:
     """A fractional MIDI pitch, or None if the cell is blank."""
     if cell.lower() in NO_VALUE:
         return None
-    midi = _number(cell)
+    midi = _parse_number(cell)
     require(0 <= midi <= 127, f"the midi '{cell}' is not a number from 0 to 127")
     return midi
 
 
-def _seconds(column: str, cell: str) -> float | None:
+def _parse_seconds(column: str, cell: str) -> float | None:
     if cell.lower() in NO_VALUE:
         return None
     if clock := _CLOCK_TIME.fullmatch(cell.replace(",", ".")):
         hours, minutes, seconds = (float(part or 0) for part in clock.groups())
         return 3600 * hours + 60 * minutes + seconds
-    seconds = _number(cell)
+    seconds = _parse_number(cell)
     require(0 <= seconds < math.inf, f"the {column} '{cell}' is not a time in seconds")
     return seconds
 
 
-def _number(cell: str) -> float:
-    """With a decimal point or comma; NaN if it is no number."""
+def _parse_number(cell: str) -> float:
+    """With a decimal point or comma; NaN if it is not a number."""
     try:
         return float(cell.replace(",", "."))
     except ValueError:

@@ -14,22 +14,22 @@ from timbre_torch.models import Partials
 __all__: list[str] = []
 
 _FORMATS = ("%d", "%.9f", "%.7g", "%.7g", "%.6f")
-_ROWS_AT_ONCE = 1 << 16
+_CHUNK_ROWS = 1 << 16
 
 
-def write_csv(path: Path, partials: Partials) -> None:
+def write_partials_table(path: Path, partials: Partials) -> None:
     """The columns are the fields of `Partials`."""
     fields = {name: field for name, field in partials._asdict().items() if field is not None}
     text, line = io.BytesIO(), ",".join(_FORMATS[: len(fields)]) + "\n"
     text.write(",".join(fields).encode() + b"\n")
-    for parts in zip(*(field.split(_ROWS_AT_ONCE) for field in fields.values()), strict=True):
+    for parts in zip(*(field.split(_CHUNK_ROWS) for field in fields.values()), strict=True):
         rows = zip(*(part.tolist() for part in parts), strict=True)
         text.write("".join(line % row for row in rows).encode())
     write_atomically(path, text.getvalue())
 
 
-def read_csv(path: Path) -> Partials:
-    """A table from `write_csv`, with its rows in any order and with or without phases."""
+def read_partials_table(path: Path) -> Partials:
+    """The partials of such a table, with its rows in any order and with or without phases."""
     rows = read_table(path, Partials._fields[:-1], Partials._fields[-1:])
     has_phases = any(row.cells["phase"] for row in rows)
     names = Partials._fields if has_phases else Partials._fields[:-1]
@@ -39,8 +39,8 @@ def read_csv(path: Path) -> Partials:
             try:
                 values[column] = float(row.cells[name].replace(",", "."))
             except ValueError:
-                message = f"{path}, line {row.line}: the {name} '{row.cells[name]}' is no number"
-                raise InputError(message) from None
+                problem = f"the {name} '{row.cells[name]}' is not a number"
+                raise InputError(f"{path}, line {row.line}: {problem}") from None
     by_track_then_time = np.lexsort((table[:, 1], table[:, 0]))
     track, time, *rest = torch.from_numpy(table[by_track_then_time].T.copy())
     partials = Partials(track.unique(return_inverse=True)[1], time, *(x.float() for x in rest))
@@ -49,3 +49,7 @@ def read_csv(path: Path) -> Partials:
     except InputError as error:
         raise InputError(f"cannot read {path}: {error}") from error
     return partials
+
+
+read_csv = read_partials_table  # BRIDGE
+write_csv = write_partials_table  # BRIDGE

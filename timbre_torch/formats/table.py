@@ -39,20 +39,20 @@ def read_table(
 
     Other columns than `required` and `optional` are dropped. A file does not say which legacy
     code page it is in, so the one that gives the most plausible rows is taken; a tie between
-    readings that differ is an error.
+    decodings that differ is an error.
     """
-    readings: list[list[Row]] = []
-    for text in _decodings(path, read_bytes(path)):
-        if (rows := _parse(path, text, required, optional)) not in readings:
-            readings.append(rows)
-    if len(readings) == 1:
-        return readings[0]
+    candidates: list[list[Row]] = []
+    for text in _possible_texts(path, read_bytes(path)):
+        if (rows := _parse(path, text, required, optional)) not in candidates:
+            candidates.append(rows)
+    if len(candidates) == 1:
+        return candidates[0]
 
-    scores = [sum(map(is_plausible, rows)) for rows in readings]
+    scores = [sum(map(is_plausible, rows)) for rows in candidates]
     top = max(scores)
-    best, *rivals = (rows for rows, score in zip(readings, scores, strict=True) if score == top)
-    for rival in rivals:
-        for row, other in zip(best, rival, strict=False):
+    best, *ties = (rows for rows, score in zip(candidates, scores, strict=True) if score == top)
+    for tie in ties:
+        for row, other in zip(best, tie, strict=False):
             for cell, other_cell in zip(row.cells.values(), other.cells.values(), strict=True):
                 require(
                     cell == other_cell,
@@ -62,7 +62,7 @@ def read_table(
     return best
 
 
-def _decodings(path: Path, content: bytes) -> list[str]:
+def _possible_texts(path: Path, content: bytes) -> list[str]:
     """The text, or for a legacy code page each text that it could be."""
     if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         unicode = "utf-32"
@@ -89,11 +89,11 @@ def _decodings(path: Path, content: bytes) -> list[str]:
 
 def _parse(path: Path, text: str, required: Sequence[str], optional: Sequence[str]) -> list[Row]:
     for delimiter in _DELIMITERS:
-        lines = _lines(path, text, delimiter)
+        lines = _split_lines(path, text, delimiter)
         for _, cells in lines:
             header = [cell.lower() for cell in cells]
             if set(required) <= set(header):
-                return list(_rows(path, lines, header, [*required, *optional]))
+                return list(_named_rows(path, lines, header, [*required, *optional]))
     require(text.strip(), f"{path} is empty")
     raise InputError(
         f"{path} has no header row with the columns {' and '.join(required)}. "
@@ -101,7 +101,7 @@ def _parse(path: Path, text: str, required: Sequence[str], optional: Sequence[st
     )
 
 
-def _lines(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _split_lines(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     """The number and cells of each line that is not blank."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     line = 1
@@ -114,7 +114,7 @@ def _lines(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[st
         raise InputError(f"{path}, line {line}: {error}. Is a quote left open?") from error
 
 
-def _rows(
+def _named_rows(
     path: Path, lines: Iterator[tuple[int, list[str]]], header: list[str], wanted: list[str]
 ) -> Iterator[Row]:
     for column in wanted:

@@ -1,0 +1,85 @@
+"""Giving a collection's notes the cuts and splits that they had in a run's training."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from timbre_torch.data.note_clip import NoteClip
+
+__all__: list[str] = []
+
+Times = tuple[float | None, float | None]
+
+
+class StoredNote(NamedTuple):
+    """What a run has stored about a note. `used` is False if it was skipped or left out."""
+
+    name: str
+    instrument: str
+    split: str | None
+    midi: int | None
+    times: Times
+    used: bool
+
+
+class RestoredNotes(NamedTuple):
+    """Notes, and the names of the files that would now be cut differently or that are new."""
+
+    notes: list[NoteClip]
+    recut: set[str]
+    new: set[str]
+
+
+def stored_times(note: NoteClip) -> Times:
+    """Its start and end, as a run stores them."""
+    return note.start and round(note.start, 6), note.end and round(note.end, 6)
+
+
+def escape_cell(cell: str) -> str:
+    """A name as a run stores it, so that a spreadsheet does not run it as a formula."""
+    cell = cell.encode(errors="backslashreplace").decode()
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r")) else cell
+
+
+def restore_splits(
+    files: Sequence[NoteClip], notes: Sequence[NoteClip], stored: Sequence[StoredNote]
+) -> RestoredNotes:
+    """The `notes` that were cut from `files` and split just now, put back as `stored` has them.
+
+    A new file may be a take that was trained on, so only its collection can give it a split.
+    """
+    rows: dict[tuple[str, str], list[StoredNote]] = defaultdict(list)
+    for row in stored:
+        rows[row.name, row.instrument].append(row)
+    current: dict[tuple[str, str], list[NoteClip]] = defaultdict(list)
+    for note in notes:
+        current[_key(note)].append(note)
+    instruments = {row.instrument for row in stored}
+
+    result = RestoredNotes([], set(), set())
+    for key, file in {_key(file): file for file in files}.items():
+        if key in rows:
+            by_times = {stored_times(note): note for note in current[key]}
+            own = [row for row in rows[key] if row.used or row.times in by_times]
+            if {row.times for row in own} != by_times.keys():
+                result.recut.add(file.name)
+            for row in own:
+                note = by_times.get(row.times) or _note_from_row(file, row)
+                result.notes.append(replace(note, split=row.split))
+        elif file.split or escape_cell(file.instrument) not in instruments:
+            result.notes.extend(current[key])
+        else:
+            result.new.add(file.name)
+            result.notes.extend(replace(note, split=None) for note in current[key])
+    return result
+
+
+def _key(note: NoteClip) -> tuple[str, str]:
+    return escape_cell(note.name), escape_cell(note.instrument)
+
+
+def _note_from_row(file: NoteClip, row: StoredNote) -> NoteClip:
+    start, end = row.times
+    is_cut = start is not None or end is not None
+    return replace(file, start=start, end=end, midi=row.midi, cut_by="table" if is_cut else None)
