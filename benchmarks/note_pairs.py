@@ -88,7 +88,7 @@ def mix(first: Note, second: Note) -> Pair:
     return Pair(f"{first.name} + {second.name}", one + other, peaks, hz, amplitude, audible, note)
 
 
-def measured(name: str, waveform: Tensor, f0_hz: Tensor) -> Note:
+def measure_harmonics(name: str, waveform: Tensor, f0_hz: Tensor) -> Note:
     """Measure a note's harmonics by heterodyning along its rough pitch `f0_hz` (samples,)."""
     numbers = torch.arange(1.0, _HIGHEST_HZ // f0_hz.median().item() + 1)
     seconds = max(_PERIODS / f0_hz.median().item(), _MIN_WINDOW_SECONDS)
@@ -122,7 +122,7 @@ def _read(path: Path) -> Note | None:
     waveform = waveform[span.start * _PITCH_HOP :][:samples]
     fade = (torch.arange(samples) / _FADE_SAMPLES).clamp_max(1)
     waveform = waveform * fade * fade.flip(0) / waveform.square().mean().sqrt()
-    return measured(path.stem, waveform, _by_sample(f0_hz[span], _PITCH_HOP, samples))
+    return measure_harmonics(path.stem, waveform, _by_sample(f0_hz[span], _PITCH_HOP, samples))
 
 
 def _excerpt(waveform: Tensor, f0_hz: Tensor) -> slice | None:
@@ -165,6 +165,8 @@ def _pitch_error(amplitudes: Tensor, numbers: Tensor) -> Tensor:
 def _by_sample(curve: Tensor, hop: int, samples: int) -> Tensor:
     """A curve (frames,), interpolated to (samples,)."""
     held = F.pad(curve[None, None], (0, 1), mode="replicate")
-    return F.interpolate(held, len(curve) * hop + 1, mode="linear", align_corners=True)[
-        0, 0, :samples
-    ]
+    fine = F.interpolate(held, len(curve) * hop + 1, mode="linear", align_corners=True)
+    return fine[0, 0, :samples]
+
+
+measured = measure_harmonics  # BRIDGE

@@ -25,14 +25,14 @@ from timbre_torch.features.pitch import hz_to_midi, midi_to_hz
 from timbre_torch.formats.midi_tune import read_tune
 from timbre_torch.models import InstrumentRecognizer, SourceFilterModel, track_pitch
 from timbre_torch.models.storage import load_as
-from timbre_torch.pipelines.playing.imitation import follow, play_take
-from timbre_torch.pipelines.playing.tune import Manner, key_range, play_note, play_tune
-from timbre_torch.tasks.sourcefilter.sampler import released, remoteness, retuned
+from timbre_torch.pipelines.playing.imitation import analyse_performance, play_performance
+from timbre_torch.pipelines.playing.tune import PlayOptions, key_range, play_note, play_tune
+from timbre_torch.tasks.sourcefilter.resynthesis_metrics import fade_out, retune, sample_cost
 
 RATE = 44100
 
 
-class Recorded(NamedTuple):
+class RecordedNote(NamedTuple):
     """A trimmed note at `RATE`, with what `play` and the sampler are told of it."""
 
     waveform: Tensor
@@ -40,23 +40,25 @@ class Recorded(NamedTuple):
     dynamic: float | None
 
 
-def nearest(note: Recorded, train: Sequence[Recorded], *, knows_length: bool) -> Tensor:
+def sampler_sound(
+    note: RecordedNote, train: Sequence[RecordedNote], *, knows_length: bool
+) -> Tensor:
     """The sampler's sound. If it knows the length, half or double that counts as a semitone."""
 
-    def cost(other: Recorded) -> float:
+    def cost(other: RecordedNote) -> float:
         misfit = abs(math.log2(len(other.waveform) / len(note.waveform))) if knows_length else 0
-        return remoteness(other.midi - note.midi, other.dynamic, note.dynamic) + misfit
+        return sample_cost(other.midi - note.midi, other.dynamic, note.dynamic) + misfit
 
     sample = min(train, key=cost)
-    sound = retuned(sample.waveform, RATE, note.midi - sample.midi, RATE)
-    return released(sound, RATE, len(note.waveform)) if knows_length else sound
+    sound = retune(sample.waveform, RATE, note.midi - sample.midi, RATE)
+    return fade_out(sound, RATE, len(note.waveform)) if knows_length else sound
 
 
 def distances(
     model: SourceFilterModel,
     name: str,
-    train: Sequence[Recorded],
-    test: Sequence[Recorded],
+    train: Sequence[RecordedNote],
+    test: Sequence[RecordedNote],
     *,
     knows_length: bool = False,
 ) -> list[tuple[float, float]]:
@@ -64,8 +66,8 @@ def distances(
     rows = []
     for note in test:
         seconds, f0_hz = len(note.waveform) / RATE, midi_to_hz(note.midi)
-        played = play_note(model, name, f0_hz, seconds, note.dynamic, RATE, Manner())
-        sampled = nearest(note, train, knows_length=knows_length)
+        played = play_note(model, name, f0_hz, seconds, note.dynamic, RATE, PlayOptions())
+        sampled = sampler_sound(note, train, knows_length=knows_length)
         real, own, other = (mel_picture(x, RATE) for x in (note.waveform, played, sampled))
         rows.append((distance_db(real, own), distance_db(real, other)))
     return rows
@@ -77,7 +79,7 @@ def show(label: str, rows: Sequence[tuple[float, float]]) -> None:
     print(f"{label}: {len(rows)} notes, {play:.2f} / {sampler:.2f} dB = {play / sampler:.3f}")
 
 
-def trained(folder: Path, collection: str) -> SourceFilterModel:
+def default_model(folder: Path, collection: str) -> SourceFilterModel:
     """The default run on a collection."""
     if not (folder / collection).exists():
         result = run("train", folder / collection, f"data.root={corpora() / collection}")
@@ -88,42 +90,44 @@ def trained(folder: Path, collection: str) -> SourceFilterModel:
 def distance(folder: Path) -> None:
     """On the test pitches. The trombone's names are often an octave off, and `025` too short."""
     for collection in ("philharmonia", "iowa"):
-        model, pooled, strict = trained(folder, collection), [], []
+        model, all_rows, strict = default_model(folder, collection), [], []
         notes = [x for x in read_collection(corpora() / collection) if "_025_" not in x.name]
         for name in sorted(set(model.instruments) - {"trombone"}):
             splits = defaultdict(list)
             for note in (note for note in notes if note.instrument == name):
                 waveform = trimmed(audio.read(note.path, RATE)[0], RATE)
-                splits[note.split].append(Recorded(waveform, note.midi or 0, note.dynamic))
-            pooled += (rows := distances(model, name, splits["train"], splits["test"]))
+                splits[note.split].append(RecordedNote(waveform, note.midi or 0, note.dynamic))
+            all_rows += (rows := distances(model, name, splits["train"], splits["test"]))
             show(f"{collection} {name}", rows)
-            train, test = ([*map(measured, splits[split])] for split in ("train", "test"))
+            train, test = (
+                [*map(with_measured_pitch, splits[split])] for split in ("train", "test")
+            )
             strict += (rows := distances(model, name, train, test, knows_length=True))
             show("  both told the measured pitch and the length", rows)
-        show(collection, pooled)
+        show(collection, all_rows)
         show("  both told the measured pitch and the length", strict)
 
 
-def measured(note: Recorded) -> Recorded:
+def with_measured_pitch(note: RecordedNote) -> RecordedNote:
     """The note with the pitch that it has, in place of its name's."""
     f0_hz = note_pitch(note.waveform, RATE, hint_hz=midi_to_hz(note.midi))
     return note._replace(midi=hz_to_midi(f0_hz.item()))
 
 
-def labelled_notes(path: Path, before: float) -> list[Recorded]:
+def labelled_notes(path: Path, before: float) -> list[RecordedNote]:
     """Those of a Bach10 stem that last half a second, and end `before` this time."""
     waveform, notes = audio.read(path, RATE)[0], []
     for line in path.with_suffix(".notes.csv").read_text("utf-8").splitlines()[1:]:
         start, end, midi = map(float, line.split(",")[:3])
         if start + 0.5 <= end <= before:
             note = trimmed(waveform[round(start * RATE) : round(end * RATE)], RATE)
-            notes.append(Recorded(note, midi, None))
+            notes.append(RecordedNote(note, midi, None))
     return notes
 
 
 def solo(folder: Path) -> None:
     """Train on a minute of Bach10 with no labels, and play the notes of its last two pieces."""
-    pooled = []
+    all_rows = []
     for source in sorted((corpora() / "performances/bach10").glob("*/")):
         stems, name = sorted(source.glob("*.flac")), source.name
         minute, samples = torch.zeros(0), []
@@ -137,9 +141,9 @@ def solo(folder: Path) -> None:
         run("train", folder / f"whole-{name}", root, "data.test_fraction=0")  # as the sampler has
         model = load_as(folder / f"whole-{name}", SourceFilterModel, "")
         test = [note for stem in stems[-2:] for note in labelled_notes(stem, torch.inf)]
-        pooled += (rows := distances(model, name, samples, test))
+        all_rows += (rows := distances(model, name, samples, test))
         show(f"a minute of {name}, trained in {cost}", rows)
-    show("a minute of each", pooled)
+    show("a minute of each", all_rows)
 
 
 def write_tune(
@@ -176,9 +180,9 @@ def speed(folder: Path) -> None:
     for label, shape in tunes.items():
         name = label.split(",")[0]
         notes = read_tune(write_tune(folder / "a.mid", *shape, 120)).notes
-        voices = sum(note.end - note.start for note in notes) / 120
+        voices = sum(note.event.end - note.event.start for note in notes) / 120
         start = time.perf_counter()
-        seconds = len(play_tune(model, name, notes, RATE, Manner())) / RATE
+        seconds = len(play_tune(model, name, notes, RATE, PlayOptions())) / RATE
         ratio = seconds / (time.perf_counter() - start)
         print(f"{label}, {voices:.1f} notes at once: {ratio:.0f} times real time")
     for minutes in (1, 10, 30):
@@ -188,7 +192,7 @@ def speed(folder: Path) -> None:
         print(f"the command, {minutes} minutes of violin: {cost}")
 
 
-def pitch_kept(recording: Tensor, played: Tensor, semitones: float, tracker: Callable) -> float:
+def pitch_accuracy(recording: Tensor, played: Tensor, semitones: float, tracker: Callable) -> float:
     """The share of the recording's frames within 20 dB of its peak that keep their pitch."""
     power = recording.view(-1, RATE // 100).square().mean(1)
     original, copy = (tracker(sound, RATE).f0_hz[: len(power)] for sound in (recording, played))
@@ -205,17 +209,17 @@ def log_probabilities(recognizer: InstrumentRecognizer, notes: Sequence[Tensor])
 
 
 def vote(recognizer: InstrumentRecognizer, played: Tensor, onsets: Tensor) -> str:
-    """The recogniser knows single notes, so it hears the six longest and they are weighed."""
+    """The recogniser knows single notes, so its log probabilities of the six longest are summed."""
     parts = played.tensor_split((onsets.nonzero()[:, 0] * RATE // 100).tolist())[1:]
     notes = sorted((trimmed(part, RATE) for part in parts), key=len)[-6:]
     return recognizer.instruments[int(log_probabilities(recognizer, notes).sum(0).argmax())]
 
 
-def notes_named(recognizer: InstrumentRecognizer, model: SourceFilterModel, name: str) -> int:
+def count_recognised(recognizer: InstrumentRecognizer, model: SourceFilterModel, name: str) -> int:
     """Of eight notes across the instrument's range."""
     keys = torch.linspace(*key_range(model, name), 17)[1::2].tolist()
     notes = [
-        play_note(model, name, midi_to_hz(key), 1.2, None, RATE, Manner(seed))
+        play_note(model, name, midi_to_hz(key), 1.2, None, RATE, PlayOptions(seed))
         for seed, key in enumerate(keys)
     ]
     answers = log_probabilities(recognizer, notes).argmax(1)
@@ -231,22 +235,25 @@ def imitation(folder: Path) -> None:
     paths = [min(each.glob("*.flac")) for each in sorted(corpora().glob("performances/bach10/*/"))]
     paths += sorted(corpora().glob("performances/ssvd/**/*.flac"))[:2]
     recordings = [audio.read(path, RATE)[0][: 8 * RATE] for path in paths]
-    takes = [follow(recording, RATE) for recording in recordings]
-    models = {"philharmonia": trained(folder, "philharmonia"), "shipped": pretrained("instruments")}
+    takes = [analyse_performance(recording, RATE) for recording in recordings]
+    models = {
+        "philharmonia": default_model(folder, "philharmonia"),
+        "shipped": pretrained("instruments"),
+    }
     for label, model in models.items():
         kept: dict[Callable, list[float]] = {yin: [], track_pitch: []}
         for name in model.instruments:
             answers = []
             for recording, take in zip(recordings, takes, strict=True):
-                usual = take.midi[take.level_db.isfinite()].median().item()
+                usual = take.sounding_midi().median().item()
                 semitones = 12 * round((fmean(key_range(model, name)) - usual) / 12)
-                moved = take._replace(midi=take.midi + semitones)
-                played = play_take(model, name, moved, None, RATE, Manner())
+                moved = take.transpose(semitones)
+                played = play_performance(model, name, moved, None, RATE, PlayOptions())
                 for tracker, shares in kept.items():
-                    shares.append(pitch_kept(recording, played, semitones, tracker))
+                    shares.append(pitch_accuracy(recording, played, semitones, tracker))
                 answers.append(vote(recognizer, played, take.onsets))
             if name in recognizer.instruments:
-                notes = notes_named(recognizer, model, name)
+                notes = count_recognised(recognizer, model, name)
                 print(f"{label} {name}: {answers.count(name)} of 6 takes, {notes} of 8 notes named")
         for tracker, shares in kept.items():
             print(f"{label}, by {tracker.__name__}: {fmean(shares):.3f}, least {min(shares):.3f}")

@@ -8,7 +8,8 @@ from timbre_torch.formats.midi_tune import read_tune
 
 
 def spans(path):
-    return [(round(n.start, 6), round(n.end, 6), n.midi) for n in read_tune(path).notes]
+    events = [note.event for note in read_tune(path).notes]
+    return [(round(event.start, 6), round(event.end, 6), event.midi) for event in events]
 
 
 @pytest.fixture

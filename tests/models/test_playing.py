@@ -10,7 +10,7 @@ from timbre_torch import InputError
 from timbre_torch.features import yin
 from timbre_torch.models import SourceFilterModel, fit_instrument, fit_source_filter
 from timbre_torch.models.sourcefilter import rendering
-from timbre_torch.models.sourcefilter.playable.splines import Axis, Observed, SplineSum
+from timbre_torch.models.sourcefilter.playable.splines import Axis, Observations, SplineSum
 from timbre_torch.models.storage import read_tensors, save
 
 RATE, SECONDS = 44100, 1.2
@@ -197,7 +197,7 @@ def test_attack_and_release_blend_without_a_splash():
     assert second[0] - second[-1] > 15 and np.abs(np.diff(second)).max() < 2
 
 
-def test_pieces_join_into_the_same_sound(model, monkeypatch):
+def test_chunks_join_into_the_same_sound(model, monkeypatch):
     glide = torch.linspace(300, 90, 100)[None], torch.linspace(-10, -30, 100)[None]
     whole = model.render("buzzy", *glide)
     monkeypatch.setattr(rendering, "_CPU_FRAMES", 17)
@@ -274,7 +274,7 @@ def test_a_spline_sum_is_the_posterior_mean_of_a_gaussian_process():
     )
     axes = {"x": Axis(3, 0.5), "y": Axis(1, 0.2), "t": Axis(2, 0.7, order=3)}
     splines = SplineSum(1, axes, {"x": {(): 2.0, ("t",): 0.5}, "y": {("t",): 3.0}}).double()
-    splines.fit(0, [Observed(values, {"x": x, "y": x}, {"t": t}, x_weights, t_weights)])
+    splines.fit(0, [Observations(values, {"x": x, "y": x}, {"t": t}, x_weights, t_weights)])
 
     def kernel(name, place):
         basis, steps = axes[name].basis(place.expand_as(values).flatten()), torch.arange(4.0)

@@ -10,8 +10,8 @@ from timbre_torch import InputError
 from timbre_torch.features import PartialEnvelopes
 from timbre_torch.models import SourceFilterModel, bspline_basis, fit_source_filter
 from timbre_torch.models.sourcefilter.calibration import REPORTED_LEVELS_DB, error_by_level
-from timbre_torch.models.sourcefilter.fitting import fix_gauge, start_random
-from timbre_torch.models.sourcefilter.objective import Batch, cost, objective, summarise
+from timbre_torch.models.sourcefilter.fitting import fix_gauge, initialise_randomly
+from timbre_torch.models.sourcefilter.objective import Batch, cost, objective, sufficient_statistics
 
 K = known.NUM_PARTIALS
 LEVEL_EDGES = torch.linspace(-40, 0, 6, dtype=torch.float64)
@@ -42,7 +42,7 @@ def fitted():
 def paper():
     """A random model, one note, and that note's U, V and error in the paper's notation."""
     model = new_model(min_level_db=-40.0, dynamics=False).double()
-    start_random(model, torch.Generator().manual_seed(0))
+    initialise_randomly(model, torch.Generator().manual_seed(0))
     note = take(known.envelopes(2.0), [7])
     V = bspline_basis(note.f0_hz * known.NUMBERS, 20 * 2 ** (torch.arange(109).double() / 12), 4).T
     U, errors = [], []
@@ -58,7 +58,7 @@ def paper():
 
 def test_cost_and_gradients_are_equations_10_to_13(paper):
     model, batch, U, V, errors = paper
-    ours = cost(model, summarise(model, [batch]))[0]
+    ours = cost(model, sufficient_statistics(model, [batch]))[0]
     torch.testing.assert_close(
         ours, sum(e.square().sum() / (2 * e.shape[1]) for e in errors) / (2 * K)
     )
@@ -88,7 +88,7 @@ def test_the_solution_has_no_gradient():
     dynamic = torch.linspace(0.2, 0.9, 4).repeat(8).double()
     fit_source_filter(model, 0, notes, dynamic)
     objective(
-        model, summarise(model, [labelled(notes)._replace(dynamic=dynamic)]), 0.3
+        model, sufficient_statistics(model, [labelled(notes)._replace(dynamic=dynamic)]), 0.3
     ).sum().backward()
     assert max(parameter.grad.abs().max() for parameter in model.parameters()) < 1e-6
 
@@ -155,7 +155,7 @@ def test_the_filter_is_flat_outside_training(fitted):
 
 def test_gradients_reach_pitch_level_and_dynamic():
     model = new_model().double()
-    start_random(model, torch.Generator().manual_seed(1))
+    initialise_randomly(model, torch.Generator().manual_seed(1))
     inputs = [torch.tensor(x).double().requires_grad_() for x in ([301.0], [[-20.0, -3]], [0.4])]
     release = torch.tensor([[False, True]])
     assert torch.autograd.gradcheck(
@@ -170,11 +170,14 @@ def test_a_mistyped_instrument_gets_the_nearest(fitted):
 
 def test_the_loss_through_forward_is_the_fast_objective():
     model, notes = new_model().double(), take(known.envelopes(2.0), slice(6))
-    start_random(model, torch.Generator().manual_seed(0))
+    initialise_randomly(model, torch.Generator().manual_seed(0))
     notes.partials_db[::2, :, 9:], notes.lengths[1] = torch.nan, 70
     notes.release[3] = False
     batch = labelled(notes)._replace(dynamic=torch.linspace(0.2, 0.9, 6).double())
-    losses = model.loss(*batch, smoothness=0.3), objective(model, summarise(model, [batch]), 0.3)[0]
+    losses = (
+        model.loss(*batch, smoothness=0.3),
+        objective(model, sufficient_statistics(model, [batch]), 0.3)[0],
+    )
     torch.testing.assert_close(*losses)
     torch.testing.assert_close(*(torch.autograd.grad(x, [*model.parameters()]) for x in losses))
 

@@ -8,25 +8,24 @@ from timbre_torch.cli import arguments as shared
 from timbre_torch.data.names import parse_dynamic, parse_pitch, pitch_name
 from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.files import check_output
+from timbre_torch.progress import warn
 from timbre_torch.text import readable
 
 if TYPE_CHECKING:
     from torch import Tensor
 
     from timbre_torch.models import SourceFilterModel
-    from timbre_torch.pipelines.playing.tune import Manner
+    from timbre_torch.pipelines.playing.tune import PlayOptions
 
 __all__: list[str] = []
 
-_USUAL_SECONDS, _MAX_SECONDS = 2.0, 600
-_NOTE_PEAK, _MAX_PEAK = 0.5, 0.89
-_FAR_SEMITONES = 7  # outside the range of training
+_DEFAULT_SECONDS, _MAX_SECONDS = 2.0, 600
 
 
 def run(arguments: list[str]) -> None:
     """Render a note, a MIDI file or the playing in a recording to a file."""
     options = _parser().parse_args(arguments)
-    _check(options)
+    _check_options(options)
     shared.check_sound_output(options.output, options)
     check_output(options.output, overwrite=options.overwrite, source=options.midi or options.like)
     _play(options)
@@ -56,7 +55,7 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _check(options: argparse.Namespace) -> None:
+def _check_options(options: argparse.Namespace) -> None:
     """Refuse options that are out of range or would do nothing, and parse the note and dynamic."""
     if options.note is not None:
         options.key = parse_pitch(options.note)
@@ -77,31 +76,27 @@ def _check(options: argparse.Namespace) -> None:
 
 
 def _play(options: argparse.Namespace) -> None:
-    import torch
-
     from timbre_torch import audio, pretrained
     from timbre_torch.models import SourceFilterModel
     from timbre_torch.models.storage import load_as
-    from timbre_torch.pipelines.playing.tune import Manner
+    from timbre_torch.pipelines.playing.tune import PlayOptions, scale_peak
 
     if options.run is None:
         model = pretrained("instruments")
     else:
         model = load_as(options.run, SourceFilterModel, "model=sourcefilter")
     model.to(shared.checked_device(options.device))
-    name = _instrument(model.instruments, options.instrument)
-    manner = Manner(
+    name = _choose_instrument(model.instruments, options.instrument)
+    style = PlayOptions(
         options.seed, options.vibrato, options.vibrato_rate, options.drift, options.noise
     )
-    play = _tune if options.midi else _take if options.like else _note
-    waveform = play(model, name, options, manner)
-    peak = torch.linalg.vector_norm(waveform, torch.inf).item()
-    if options.note is not None or peak > _MAX_PEAK:
-        waveform *= (_MAX_PEAK if options.note is None else _NOTE_PEAK) / max(peak, 1e-30)
+    play = _play_midi if options.midi else _play_like if options.like else _play_note
+    waveform = play(model, name, options, style)
+    scale_peak(waveform, is_single_note=options.note is not None)
     audio.write(options.output, waveform, options.sample_rate)
 
 
-def _instrument(known: tuple[str, ...], wanted: str | None) -> str:
+def _choose_instrument(known: tuple[str, ...], wanted: str | None) -> str:
     if not wanted and len(known) > 1:
         raise InputError(f"choose an --instrument: {', '.join(known)}")
     name = wanted or known[0]
@@ -112,63 +107,55 @@ def _instrument(known: tuple[str, ...], wanted: str | None) -> str:
     return name
 
 
-def _note(
-    model: "SourceFilterModel", name: str, options: argparse.Namespace, manner: "Manner"
+def _play_note(
+    model: "SourceFilterModel", name: str, options: argparse.Namespace, style: "PlayOptions"
 ) -> "Tensor":
     from timbre_torch.features.pitch import midi_to_hz
     from timbre_torch.pipelines.playing.tune import play_note
 
     f0_hz, rate = midi_to_hz(options.key + options.transpose), options.sample_rate
     require(f0_hz < rate / 2, f"--note {options.note} is above half of --sample-rate")
-    seconds = options.duration or _USUAL_SECONDS
-    return play_note(model, name, f0_hz, seconds, options.dynamic, rate, manner)
+    seconds = options.duration or _DEFAULT_SECONDS
+    return play_note(model, name, f0_hz, seconds, options.dynamic, rate, style)
 
 
-def _tune(
-    model: "SourceFilterModel", name: str, options: argparse.Namespace, manner: "Manner"
+def _play_midi(
+    model: "SourceFilterModel", name: str, options: argparse.Namespace, style: "PlayOptions"
 ) -> "Tensor":
     from timbre_torch import limits
     from timbre_torch.formats.midi_tune import read_tune
-    from timbre_torch.pipelines.playing.tune import play_tune
-    from timbre_torch.progress import warn
+    from timbre_torch.pipelines.playing.tune import play_tune, transpose_notes
 
     notes, drums = read_tune(options.midi)
-    limits.SECONDS.check(max(note.end for note in notes), str(options.midi))
+    limits.SECONDS.check(max(note.event.end for note in notes), str(options.midi))
     if drums:
         warn(f"{options.midi}: left out {drums} notes of drums (channel 10)")
-    notes = [note._replace(midi=note.midi + options.transpose) for note in notes]
-    _warn_of_range(model, name, [note.midi for note in notes], options.midi)
-    return play_tune(model, name, notes, options.sample_rate, manner)
+    notes = transpose_notes(notes, options.transpose)
+    _warn_of_range(model, name, [note.event.midi for note in notes], options.midi)
+    return play_tune(model, name, notes, options.sample_rate, style)
 
 
-def _take(
-    model: "SourceFilterModel", name: str, options: argparse.Namespace, manner: "Manner"
+def _play_like(
+    model: "SourceFilterModel", name: str, options: argparse.Namespace, style: "PlayOptions"
 ) -> "Tensor":
     from timbre_torch import audio
     from timbre_torch.features.tracking.spectra import RATE
-    from timbre_torch.pipelines.playing.imitation import follow, play_take
-    from timbre_torch.progress import warn
+    from timbre_torch.pipelines.playing.imitation import analyse_performance, play_performance
 
     recording, _ = audio.read(options.like, RATE)
-    take = follow(recording.to(model.source_db.device), RATE)
-    require(take.onsets.any(), f"{options.like} has nothing to play: nothing in it has a pitch")
-    if take.warning:
-        warn(f"{options.like} {take.warning}")
-    take = take._replace(midi=take.midi + options.transpose)
-    _warn_of_range(model, name, take.midi[take.level_db.isfinite()].tolist(), options.like)
-    samples = round(len(recording) / RATE * options.sample_rate)
-    return play_take(model, name, take, options.dynamic, options.sample_rate, manner)[:samples]
+    performance = analyse_performance(recording.to(model.source_db.device), RATE)
+    has_notes = performance.onsets.any()
+    require(has_notes, f"{options.like} has nothing to play: nothing in it has a pitch")
+    if performance.warning:
+        warn(f"{options.like} {performance.warning}")
+    performance = performance.transpose(options.transpose)
+    _warn_of_range(model, name, performance.sounding_midi().tolist(), options.like)
+    return play_performance(model, name, performance, options.dynamic, options.sample_rate, style)
 
 
 def _warn_of_range(model: "SourceFilterModel", name: str, keys: list[float], path: Path) -> None:
-    from timbre_torch.pipelines.playing.tune import key_range
-    from timbre_torch.progress import warn
+    from timbre_torch.pipelines.playing.tune import out_of_range
 
-    if model.playable is None:
-        return
-    lowest, highest = map(round, key_range(model, name))
-    far = sum(not lowest - _FAR_SEMITONES <= key <= highest + _FAR_SEMITONES for key in keys)
-    if far > 0.1 * len(keys):
-        learnt = f"{name} was learnt from {pitch_name(lowest)} to {pitch_name(highest)}"
-        share = f"{far / len(keys):.0%} of {path} lies far outside that"
-        warn(f"{learnt}, and {share}. --transpose moves it")
+    if far := out_of_range(model, name, keys):
+        learnt = f"{name} was learnt from {pitch_name(far.lowest)} to {pitch_name(far.highest)}"
+        warn(f"{learnt}, and {far.share:.0%} of {path} lies far outside that. --transpose moves it")

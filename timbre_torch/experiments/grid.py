@@ -12,7 +12,7 @@ from timbre_torch.data.splits import pitch_folds
 from timbre_torch.errors import require
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter.calibration import scored_partials
-from timbre_torch.models.sourcefilter.fitting import adopt_ranges, solve
+from timbre_torch.models.sourcefilter.fitting import fit_ranges, solve
 from timbre_torch.models.sourcefilter.objective import roughness_matrix
 from timbre_torch.models.storage import rebuilt
 from timbre_torch.progress import progress_bar
@@ -90,7 +90,7 @@ def _held_out_errors(
     for fold in sorted(set(folds)):
         others = [row for row, own in enumerate(folds) if own != fold]
         training = statistics.select(statistics.instrument.new_tensor(others))
-        adopt_ranges(model, training)
+        fit_ranges(model, training)
         solve(model, training, penalty)
         held_out = [item for item, own in zip(notes, folds, strict=True) if own == fold]
         for batch in batches(model, held_out):

@@ -4,13 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_count,
-    as_floats,
-    device_of,
-    misshapen,
-)
+from timbre_torch.arguments import ArrayLike, as_count, as_floats, device_of, misshapen
 
 __all__ = ["bspline_basis"]
 

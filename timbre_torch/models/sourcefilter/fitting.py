@@ -1,21 +1,23 @@
-"""Finding the coefficients: where to start, the exact optimum, and the gauge."""
+"""Fitting the source and filter: exact least squares, and the tools of gradient descent."""
 
 from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    plain_numbers,
-)
+from timbre_torch.arguments import ArrayLike, plain_numbers
 from timbre_torch.audio.precision import without_autocast
 from timbre_torch.errors import require
 from timbre_torch.features import PartialEnvelopes
+from timbre_torch.features.harmonic import harmonic_series
 from timbre_torch.models.sourcefilter import objective
 from timbre_torch.models.sourcefilter.calibration import calibrate
-from timbre_torch.models.sourcefilter.likelihood import note_dynamics
-from timbre_torch.models.sourcefilter.model import MEZZO_FORTE, Instrument, SourceFilterModel
+from timbre_torch.models.sourcefilter.model import (
+    MEZZO_FORTE,
+    Instrument,
+    SourceFilterModel,
+    as_dynamics,
+)
 from timbre_torch.models.sourcefilter.objective import Batch, Statistics, coefficients
 
 __all__ = ["fit_source_filter"]
@@ -53,32 +55,33 @@ def fit_source_filter(
     True
     """
     require(smoothness >= 0, f"smoothness must not be negative, not {smoothness}")
-    notes = model._notes(notes)
-    dynamic = note_dynamics(dynamic, notes.f0_hz)
+    notes = model._as_envelopes(notes)
+    dynamic = as_dynamics(dynamic, notes.f0_hz)
     batches = [Batch(model._index(instrument, len(dynamic)), notes, dynamic)]
     with without_autocast(dynamic):  # half precision cannot hold the normal equations
-        statistics = objective.summarise(model, batches)
-        adopt_ranges(model, statistics)
+        statistics = objective.sufficient_statistics(model, batches)
+        fit_ranges(model, statistics)
         solve(model, statistics, smoothness * objective.roughness_matrix(model))
         calibrate(model, batches, [])
     model.playable = None
 
 
 @torch.no_grad()
-def adopt_ranges(model: SourceFilterModel, statistics: Statistics) -> None:
+def fit_ranges(model: SourceFilterModel, statistics: Statistics) -> None:
     """Set each instrument's ranges of frequency and dynamic from its training notes."""
     for index, notes in enumerate(_by_instrument(model, statistics)):
-        heard = notes.gram.sum((2, 3, 4)) > 0
-        require(heard.any(1).all(), f"a note of {model.instruments[index]} has no audible partial")
-        highest_hz = model._partials_hz(notes.f0_hz)[heard].max()
+        audible = notes.gram.sum((2, 3, 4)) > 0
+        fault = f"a note of {model.instruments[index]} has no audible partial"
+        require(audible.any(1).all(), fault)
+        highest_hz = harmonic_series(notes.f0_hz, model.num_partials)[audible].max()
         model.range_hz[index] = torch.stack([notes.f0_hz.min(), highest_hz])
         model.dynamic_from_peak[index] = _dynamic_from_peak(notes.peak_db, notes.dynamic)
-        dynamic = model._fill_dynamic(notes.instrument, notes.peak_db, notes.dynamic)
+        dynamic = model._source.impute_dynamic(notes.instrument, notes.peak_db, notes.dynamic)
         model.dynamic_range[index] = torch.stack([dynamic.min(), dynamic.mean(), dynamic.max()])
 
 
 @torch.no_grad()
-def start_informed(model: SourceFilterModel, notes: Statistics) -> None:
+def initialise_from_means(model: SourceFilterModel, notes: Statistics) -> None:
     """Start from a flat filter, and a source at each partial's mean level."""
     totals = model.dynamic_db.new_zeros(2, *model.dynamic_db.shape)
     sums = torch.stack([notes.moment.sum((2, 3)), notes.gram.sum((2, 3, 4))])
@@ -90,7 +93,7 @@ def start_informed(model: SourceFilterModel, notes: Statistics) -> None:
 
 
 @torch.no_grad()
-def start_random(model: SourceFilterModel, generator: torch.Generator) -> None:
+def initialise_randomly(model: SourceFilterModel, generator: torch.Generator) -> None:
     """Start from coefficients drawn from a standard normal."""
     for parameter in coefficients(model):
         if parameter.requires_grad:

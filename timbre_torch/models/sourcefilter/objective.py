@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from timbre_torch.features import PartialEnvelopes
+from timbre_torch.features.harmonic import harmonic_series
 from timbre_torch.inference.logspace import widest
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
-from timbre_torch.models.sourcefilter.smoothness import differences, roughness
+from timbre_torch.models.sourcefilter.source_and_filter import roughness, weighted_differences
 
 __all__: list[str] = []
 
@@ -26,7 +27,7 @@ class Batch(NamedTuple):
 
 
 class Statistics(NamedTuple):
-    """All that the cost needs of each note, however long the note is.
+    """The sufficient statistics of each note for the cost, however long the note is.
 
     The level splines sum to one, so the filter and the dynamic only shift a partial's source
     coefficients c, and the note's cost is the sum of c' gram c - 2 c' moment, plus `squares`.
@@ -46,29 +47,29 @@ class Statistics(NamedTuple):
 
 
 @torch.no_grad()
-def summarise(model: SourceFilterModel, batches: Iterable[Batch]) -> Statistics:
+def sufficient_statistics(model: SourceFilterModel, batches: Iterable[Batch]) -> Statistics:
     """The statistics of every note. They depend on the model's settings, not its parameters."""
-    parts = [_summarise(model, batch) for batch in batches]
+    parts = [_batch_statistics(model, batch) for batch in batches]
     return Statistics(*(torch.cat(field) for field in zip(*parts, strict=True)))
 
 
-def _summarise(model: SourceFilterModel, batch: Batch) -> Statistics:
+def _batch_statistics(model: SourceFilterModel, batch: Batch) -> Statistics:
     notes = batch.notes
-    counted, level_db = model._counted(notes)
-    basis = model._level_basis(level_db, notes.release)
-    weighted = phase_means(basis, counted) / (4 * model.num_partials)  # as in eq. 10
-    target = (notes.partials_db - level_db[..., None]).where(counted, 0)
+    observed, level_db = model._source.observed_partials(notes)
+    basis = model._source.basis(level_db, notes.release)
+    weighted = normalise_by_phase(basis, observed) / (4 * model.num_partials)  # as in eq. 10
+    target = (notes.partials_db - level_db[..., None]).where(observed, 0)
     products = weighted[..., None] * basis[..., None, :]
-    gram = torch.einsum("btk,btspq->bkspq", counted.to(basis), products)
+    gram = torch.einsum("btk,btspq->bkspq", observed.to(basis), products)
     moment = torch.einsum("btk,btsp->bksp", target, weighted)
     squares = (target.square().sum(2) * weighted.sum((2, 3))).sum(1)
     labels = batch.instrument, notes.f0_hz, notes.peak_db, batch.dynamic
     return Statistics(*labels, gram, moment, squares)
 
 
-def phase_means(basis: Tensor, counted: Tensor) -> Tensor:
+def normalise_by_phase(basis: Tensor, observed: Tensor) -> Tensor:
     """The level basis (batch, time, 2, splines) over the number of frames in each phase."""
-    frames = (basis.sum(3) * counted.any(2, keepdim=True)).sum(1).round().clamp_min(1)
+    frames = (basis.sum(3) * observed.any(2, keepdim=True)).sum(1).round().clamp_min(1)
     return basis / frames[:, None, :, None]
 
 
@@ -85,16 +86,17 @@ class Placement(NamedTuple):
 
 
 @torch.no_grad()
-def place(model: SourceFilterModel, notes: Statistics) -> Placement:
+def place_notes(model: SourceFilterModel, notes: Statistics) -> Placement:
     """The notes' placement under the model's present ranges."""
-    dynamic = model._fill_dynamic(notes.instrument, notes.peak_db, notes.dynamic)
-    knots, weights = model._filter_basis(notes.instrument, model._partials_hz(notes.f0_hz))
-    return Placement(knots, weights, model._dynamic_offset(notes.instrument, dynamic))
+    index, source = notes.instrument, model._source
+    dynamic = source.impute_dynamic(index, notes.peak_db, notes.dynamic)
+    knots, weights = model._filter.basis(index, harmonic_series(notes.f0_hz, model.num_partials))
+    return Placement(knots, weights, source.dynamic_offset(index, dynamic))
 
 
 def cost(model: SourceFilterModel, notes: Statistics, placement: Placement | None = None) -> Tensor:
     """Equation 10 for each note: (notes,) in dB². Missing partials add nothing."""
-    knots, weights, offset = placement or place(model, notes)
+    knots, weights, offset = placement or place_notes(model, notes)
     source, dynamic, gain = (rows.index_select(0, notes.instrument) for rows in coefficients(model))
     shift = (gain.gather(1, knots.flatten(1)).view_as(knots) * weights).sum(2)
     shift = shift + dynamic * offset[:, None]
@@ -123,7 +125,7 @@ def roughness_matrix(model: SourceFilterModel) -> Tensor:
     # Apple's GPUs have no float64, and float32 cannot solve the normal equations.
     device = device if widest(device) == torch.float64 else torch.device("cpu")
     units = torch.eye(unknowns, dtype=torch.float64, device=device)
-    steps = differences(*unflatten(units, model))
+    steps = weighted_differences(*unflatten(units, model))
     return steps @ steps.T
 
 
@@ -147,7 +149,7 @@ def normal_equations(
 
 
 def _equations(model: SourceFilterModel, notes: Statistics, like: Tensor) -> tuple[Tensor, Tensor]:
-    knots, weights, offsets = place(model, notes)
+    knots, weights, offsets = place_notes(model, notes)
     filters = weights.new_zeros(*knots.shape[:2], model.filter_db.shape[1])
     slopes = torch.diag_embed(offsets[:, None].expand(-1, model.num_partials))
     # How the dynamic's and the filter's coefficients shift each partial: (notes, partials, shifts).

@@ -12,8 +12,10 @@ from timbre_torch.features.envelope import true_span
 from timbre_torch.features.frames import hop_samples
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.pitch import hz_to_midi, midi_to_hz
+from timbre_torch.formats.midi_tune import TuneNote
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
-from timbre_torch.models.sourcefilter.typical_note import release_seconds
+from timbre_torch.models.sourcefilter.note_curves import is_struck, release_seconds
+from timbre_torch.note_event import NoteEvent
 
 __all__: list[str] = []
 
@@ -22,32 +24,12 @@ _REFERENCE_DYNAMIC, _REFERENCE_DB = 100 / 128, -16.0
 _AUDIBLE_DB = 70  # under its peak, a ringing note is let go
 _BATCH_FRAMES, _LENGTH_RATIO, _PITCH_RANGE = 4096, 1.4, 12  # of notes that are rendered together
 _REPEAT_OVERLAP_SECONDS = 0.03
-_SEEDS_A_TUNE = 1_000_003
+_SEEDS_PER_TUNE = 1_000_003
+_NOTE_PEAK, _MAX_PEAK = 0.5, 0.89
+_FAR_SEMITONES, _MAX_FAR_SHARE = 7, 0.1  # outside the range of training
 
 
-class Controller(NamedTuple):
-    """A value that holds from each of the rising `seconds` until the next."""
-
-    seconds: np.ndarray
-    values: np.ndarray
-
-    def at(self, seconds: np.ndarray) -> np.ndarray:
-        """The value at each time."""
-        return self.values[np.searchsorted(self.seconds, seconds, side="right") - 1]
-
-
-class TuneNote(NamedTuple):
-    """A key that is down, or held by the pedal, from `start` to `end` in seconds."""
-
-    start: float
-    end: float
-    midi: float
-    dynamic: float
-    bend_semitones: Controller
-    gain_db: Controller
-
-
-class Manner(NamedTuple):
+class PlayOptions(NamedTuple):
     """The options of `note_curves` and `render` that all notes share."""
 
     seed: int = 0
@@ -55,6 +37,22 @@ class Manner(NamedTuple):
     vibrato_hz: float | None = None
     drift: float = 1.0
     noise: float = 1.0
+
+    def for_curves(self) -> dict[str, Any]:
+        """The keywords of `note_curves`, but for the seed."""
+        return {name: getattr(self, name) for name in ("vibrato_cents", "vibrato_hz", "drift")}
+
+    def for_render(self, sample_rate: int) -> dict[str, Any]:
+        """The keywords of `render`, but for the seed."""
+        return {"sample_rate": sample_rate, "drift": self.drift, "noise": self.noise}
+
+
+class OutOfRange(NamedTuple):
+    """An instrument's range of training in MIDI, and the share of pitches far outside it."""
+
+    lowest: int
+    highest: int
+    share: float
 
 
 @torch.no_grad()
@@ -65,40 +63,45 @@ def play_note(
     seconds: float,
     dynamic: float | None,
     rate: int,
-    manner: Manner,
+    options: PlayOptions,
 ) -> Tensor:
     """The sound (samples,) on the CPU, which ends after `seconds`."""
-    like = model.source_db
-    shared: dict[str, Any] = {"seed": manner.seed, "drift": manner.drift}
-    shared["dynamic"] = None if dynamic is None else like.new_tensor([dynamic])
-    curves = model.note_curves(
-        name,
-        like.new_tensor([f0_hz]),
-        seconds * HOP_SECONDS / frame_seconds(rate),
-        vibrato_cents=manner.vibrato_cents,
-        vibrato_hz=manner.vibrato_hz,
-        **shared,
-    )
-    return model.render(name, *curves, sample_rate=rate, noise=manner.noise, **shared)[0].cpu()
+    duration = seconds * HOP_SECONDS / frame_seconds(rate)
+    shared: dict[str, Any] = {"dynamic": dynamic, "seed": options.seed}
+    curves = model.note_curves(name, f0_hz, duration, **shared, **options.for_curves())
+    return model.render(name, *curves, **shared, **options.for_render(rate))[0].cpu()
 
 
 @torch.no_grad()
 def play_tune(
-    model: SourceFilterModel, name: str, notes: Sequence[TuneNote], rate: int, manner: Manner
+    model: SourceFilterModel, name: str, notes: Sequence[TuneNote], rate: int, options: PlayOptions
 ) -> Tensor:
     """The sound (samples,) on the CPU, which may pass full scale. Only it grows with the tune."""
-    seconds = _lengths(model, model.instruments.index(name), notes)
-    end = max(note.start + length for note, length in zip(notes, seconds, strict=True))
+    events = [note.event for note in notes]
+    seconds = _sounding_seconds(model, model.instruments.index(name), events)
+    end = max(event.start + length for event, length in zip(events, seconds, strict=True))
     waveform = torch.zeros(round((end + 3 * HOP_SECONDS) * rate))
     gain_db = _REFERENCE_DB - _reference_level_db(model, name)
-    for rows in _batches(notes, seconds):
+    for rows in _batches(events, seconds):
         own, lengths = [notes[row] for row in rows], [seconds[row] for row in rows]
-        seeds = (manner.seed * _SEEDS_A_TUNE + torch.tensor(rows)).to(model.source_db.device)
-        sounds = _sounds(model, name, own, lengths, gain_db, rate, seeds, manner)
+        seeds = (options.seed * _SEEDS_PER_TUNE + torch.tensor(rows)).to(model.source_db.device)
+        sounds = _render_notes(model, name, own, lengths, gain_db, rate, seeds, options)
         for note, sound in zip(own, sounds.cpu(), strict=True):
-            place = waveform[round(note.start * rate) :][: len(sound)]
-            place += sound[: len(place)]
+            span = waveform[round(note.event.start * rate) :][: len(sound)]
+            span += sound[: len(span)]
     return waveform
+
+
+def transpose_notes(notes: Sequence[TuneNote], semitones: float) -> list[TuneNote]:
+    """The notes, that much higher."""
+    return [x._replace(event=x.event._replace(midi=x.event.midi + semitones)) for x in notes]
+
+
+def scale_peak(waveform: Tensor, *, is_single_note: bool) -> None:
+    """In place: normalise a single note, and turn anything else down only if it might clip."""
+    peak = torch.linalg.vector_norm(waveform, torch.inf).item()
+    if is_single_note or peak > _MAX_PEAK:
+        waveform *= (_NOTE_PEAK if is_single_note else _MAX_PEAK) / max(peak, 1e-30)
 
 
 def frame_seconds(rate: int) -> float:
@@ -114,32 +117,43 @@ def key_range(model: SourceFilterModel, name: str) -> tuple[float, float]:
     return hz_to_midi(lowest), hz_to_midi(highest)
 
 
-def _lengths(model: SourceFilterModel, instrument: int, notes: Sequence[TuneNote]) -> list[float]:
+def out_of_range(model: SourceFilterModel, name: str, keys: Sequence[float]) -> OutOfRange | None:
+    """None, unless so many of the MIDI `keys` lie far outside the range that it needs a warning."""
+    if model.playable is None:
+        return None
+    lowest, highest = map(round, key_range(model, name))
+    far = sum(not lowest - _FAR_SEMITONES <= key <= highest + _FAR_SEMITONES for key in keys)
+    is_many = far > _MAX_FAR_SHARE * len(keys)
+    return OutOfRange(lowest, highest, far / len(keys)) if is_many else None
+
+
+def _sounding_seconds(
+    model: SourceFilterModel, instrument: int, notes: Sequence[NoteEvent]
+) -> list[float]:
     """How long each of the `notes`, which are in order, sounds with its release."""
-    release, is_struck = release_seconds(model, instrument), bool(model._struck()[instrument])
+    release = release_seconds(model.playable, model.contour, instrument)
+    struck = bool(is_struck(model.playable, model.contour)[instrument])
     seconds = []
     next_start: dict[float, float] = {}
     for note in reversed(notes):
         held = note.end - note.start
         length = held + min(release, 0.05 + held / 2)  # or short notes would blur a run
         # A held note that is repeated must be over by then, or the two would sound as one.
-        again = next_start.get(note.midi, math.inf) - note.start
-        if not is_struck and again > held / 2 and again > held - _REPEAT_OVERLAP_SECONDS:
-            length = min(length, again + _REPEAT_OVERLAP_SECONDS)
+        repeat = next_start.get(note.midi, math.inf) - note.start
+        if not struck and repeat > held / 2 and repeat > held - _REPEAT_OVERLAP_SECONDS:
+            length = min(length, repeat + _REPEAT_OVERLAP_SECONDS)
         seconds.append(length)
         next_start[note.midi] = note.start
     return seconds[::-1]
 
 
 def _reference_level_db(model: SourceFilterModel, name: str) -> float:
-    like = model.source_db
-    f0_hz = like.new_tensor([midi_to_hz(sum(key_range(model, name)) / 2)])
-    dynamic = like.new_tensor([_REFERENCE_DYNAMIC])
+    f0_hz, dynamic = midi_to_hz(sum(key_range(model, name)) / 2), _REFERENCE_DYNAMIC
     curves = model.note_curves(name, f0_hz, 1.0, dynamic=dynamic, vibrato_cents=0, drift=0)
     return curves.level_db.max().item()
 
 
-def _batches(notes: Sequence[TuneNote], seconds: Sequence[float]) -> Iterator[list[int]]:
+def _batches(notes: Sequence[NoteEvent], seconds: Sequence[float]) -> Iterator[list[int]]:
     """The numbers of notes of like pitch and length, which waste little work on padding."""
     register = [note.midi // _PITCH_RANGE for note in notes]
     batch: list[int] = []
@@ -154,7 +168,7 @@ def _batches(notes: Sequence[TuneNote], seconds: Sequence[float]) -> Iterator[li
     yield batch
 
 
-def _sounds(
+def _render_notes(
     model: SourceFilterModel,
     name: str,
     notes: Sequence[TuneNote],
@@ -162,38 +176,26 @@ def _sounds(
     gain_db: float,
     rate: int,
     seeds: Tensor,
-    manner: Manner,
+    options: PlayOptions,
 ) -> Tensor:
     """(notes, samples), each from its own start."""
     like, step = model.source_db, frame_seconds(rate)
-    dynamic = like.new_tensor([note.dynamic for note in notes])
-    f0_hz, level_db, _ = model.note_curves(
-        name,
-        midi_to_hz(like.new_tensor([note.midi for note in notes])),
-        like.new_tensor(seconds) * HOP_SECONDS / step,
-        dynamic=dynamic,
-        seed=seeds,
-        vibrato_cents=manner.vibrato_cents,
-        vibrato_hz=manner.vibrato_hz,
-        drift=manner.drift,
-    )
+    pitch_hz = midi_to_hz(like.new_tensor([note.event.midi for note in notes]))
+    durations = like.new_tensor(seconds) * HOP_SECONDS / step
+    shared: dict[str, Any] = {"dynamic": like.new_tensor([x.dynamic for x in notes]), "seed": seeds}
+    curves = model.note_curves(name, pitch_hz, durations, **shared, **options.for_curves())
+    level_db = curves.level_db
     lengths = true_span(level_db > level_db.amax(1, keepdim=True) - _AUDIBLE_DB)[1] + 1
     frames = int(lengths.max())
 
     # Once a key is up, the controllers belong to the next note.
     bend, gain = np.empty((2, len(notes), frames))
     for row, note in enumerate(notes):
-        time = np.minimum(note.start + step * np.arange(frames), max(note.start, note.end - 1e-6))
+        start, end = note.event.start, note.event.end
+        time = np.minimum(start + step * np.arange(frames), max(start, end - 1e-6))
         bend[row], gain[row] = note.bend_semitones.at(time), note.gain_db.at(time)
+    f0_hz = curves.f0_hz[:, :frames] * like.new_tensor(2 ** (bend / 12))
+    level_db, fader_db = level_db[:, :frames], like.new_tensor(gain + gain_db)
     return model.render(
-        name,
-        f0_hz[:, :frames] * like.new_tensor(2 ** (bend / 12)),
-        level_db[:, :frames],
-        lengths,
-        gain_db=like.new_tensor(gain + gain_db),
-        dynamic=dynamic,
-        sample_rate=rate,
-        seed=seeds,
-        drift=manner.drift,
-        noise=manner.noise,
+        name, f0_hz, level_db, lengths, gain_db=fader_db, **shared, **options.for_render(rate)
     )

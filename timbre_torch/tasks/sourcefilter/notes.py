@@ -18,8 +18,8 @@ from timbre_torch.features import (
 )
 from timbre_torch.features.full_band import HOP_SECONDS, FullBand
 from timbre_torch.models import SourceFilterModel
-from timbre_torch.models.sourcefilter.objective import Batch, Statistics, summarise
-from timbre_torch.models.sourcefilter.playable.examples import Example, measured
+from timbre_torch.models.sourcefilter.instrument import Example, measure_full_band
+from timbre_torch.models.sourcefilter.objective import Batch, Statistics, sufficient_statistics
 from timbre_torch.tasks.classification import labels_of
 from timbre_torch.tasks.scoring import by_length, placed
 
@@ -30,7 +30,7 @@ _UNPITCHED = "has no steady pitch: its partials do not stand out from its noise"
 
 @dataclass(frozen=True)
 class Envelopes:
-    """The `PartialEnvelopes` of each note."""
+    """Extracts the `PartialEnvelopes` of each note. Its `repr` is part of the cache's key."""
 
     num_partials: int
     max_hz: float
@@ -72,7 +72,7 @@ class PlayableEnvelopes(Envelopes):
     def _features(
         self, waveform: Tensor, rate: int, partials: Harmonics, notes: PartialEnvelopes, row: int
     ) -> Features:
-        sound, variation = measured(waveform, rate, partials, notes, row)
+        sound, variation = measure_full_band(waveform, rate, partials, notes, row)
         own = {f"sound.{name}": values for name, values in sound._asdict().items()}
         own["variation"] = variation
         return super()._features(waveform, rate, partials, notes, row) | own
@@ -108,5 +108,5 @@ def batches(model: SourceFilterModel, notes: Notes) -> Iterator[Batch]:
 def statistics_of(model: SourceFilterModel, notes: Notes) -> Statistics:
     """The statistics of the notes, in their order."""
     rows = [row for batch in by_length(notes, model.source_db.device) for row in batch]
-    statistics = summarise(model, batches(model, notes))
+    statistics = sufficient_statistics(model, batches(model, notes))
     return statistics.select(statistics.instrument.new_tensor(rows).argsort())

@@ -14,24 +14,22 @@ from timbre_torch.errors import require, require_choice
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter import fitting
 from timbre_torch.models.sourcefilter.calibration import calibrate
+from timbre_torch.models.sourcefilter.instrument import fit_playable
 from timbre_torch.models.sourcefilter.objective import (
     Batch,
     Statistics,
     coefficients,
     cost,
     objective,
-    place,
+    place_notes,
     roughness_matrix,
 )
-from timbre_torch.models.sourcefilter.playable.fitting import fit_playable
-from timbre_torch.models.sourcefilter.smoothness import roughness
+from timbre_torch.models.sourcefilter.source_and_filter import roughness
 from timbre_torch.progress import tell
 from timbre_torch.report import sourcefilter as report
 from timbre_torch.report.page import Outcome
-from timbre_torch.report.playing import listening
+from timbre_torch.report.resynthesis import summarise_comparisons
 from timbre_torch.tasks.scoring import Numbered
-from timbre_torch.tasks.sourcefilter.detail import best_detail, candidates
-from timbre_torch.tasks.sourcefilter.listening import comparisons
 from timbre_torch.tasks.sourcefilter.notes import (
     Envelopes,
     PlayableEnvelopes,
@@ -40,6 +38,8 @@ from timbre_torch.tasks.sourcefilter.notes import (
     example_of,
     statistics_of,
 )
+from timbre_torch.tasks.sourcefilter.resolution import best_resolution, candidate_resolutions
+from timbre_torch.tasks.sourcefilter.resynthesis_metrics import compare_with_recordings
 from timbre_torch.tasks.sourcefilter.scoring import Scores, score
 from timbre_torch.tasks.task import Task, require_finite
 
@@ -53,7 +53,7 @@ _DEFAULTS = {
 # A preconditioned epoch goes as far in a few steps as in many.
 _PRECONDITIONED_STEPS = 8
 _MAX_PLAYABLE_NOTES = 1000  # of an instrument, which are all in memory at once
-_MIN_VALIDATION_NOTES = 30  # fewer would choose the filter's detail by chance
+_MIN_VALIDATION_NOTES = 30  # fewer would choose the filter's resolution by chance
 
 
 class SourceFilterTask(Task):
@@ -85,7 +85,7 @@ class SourceFilterTask(Task):
 
     model: SourceFilterModel
     architecture = SourceFilterModel
-    playable = False  # for a task that was pickled before there was this option
+    playable = False  # for a pickled task that lacks this attribute
 
     def __init__(
         self,
@@ -110,7 +110,7 @@ class SourceFilterTask(Task):
         self.save_hyperparameters()
         require_choice("model.mode", mode, epochs)
         require_choice("model.start", start, ("informed", "random"))
-        self.details = candidates(filter_octaves, smoothness)
+        self.details = candidate_resolutions(filter_octaves, smoothness)
         filter_octaves, smoothness = self.details[0]
         require(smoothness >= 0, f"model.smoothness must not be negative, not {smoothness}")
         require(learning_rate > 0, f"model.learning_rate must be positive, not {learning_rate}")
@@ -121,7 +121,7 @@ class SourceFilterTask(Task):
         self.plain, self.learning_rate, self.momentum = optimizer == "sgd", learning_rate, momentum
         self.normalise_variance, self.epochs = normalise_variance, epochs[mode]
         self.playable = playable
-        # This stand-in checks the options.
+        # A placeholder until `setup`, which has the options checked early.
         self.model = SourceFilterModel(
             ["instrument"], filter_octaves=filter_octaves, **architecture
         )
@@ -147,11 +147,11 @@ class SourceFilterTask(Task):
             self.held_out = statistics_of(self.model, notes) if notes else None
         if stage == "fit":
             train = statistics_of(self.model, self.data.notes("train"))
-            self._choose_detail(train)
-            self._start(train)
+            self._choose_resolution(train)
+            self._initialise(train)
 
     def train_dataloader(self) -> Batches:
-        return Batches(self._plan, torch.as_tensor)
+        return Batches(self._epoch_batches, torch.as_tensor)
 
     def val_dataloader(self) -> Batches:
         return Batches(lambda: [self.held_out] if self.held_out else [], lambda notes: notes)
@@ -176,7 +176,7 @@ class SourceFilterTask(Task):
         losses = cost(self.model, notes, self.placement.select(own)) + penalty[notes.instrument]
         if self.plain:  # the paper takes the mean over a step's notes
             losses = losses / self.notes.instrument[rows].bincount()[notes.instrument]
-        return losses.sum() * processes.count()  # for DDP takes the mean over processes
+        return losses.sum() * processes.count()  # since DDP takes the mean over processes
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.preconditioner is not None:
@@ -203,7 +203,7 @@ class SourceFilterTask(Task):
         calibrate(self.model, batches(self.model, train), batches(self.model, validation))
         if self.playable:
             notes, names = [*train, *validation], self.model.instruments
-            by_instrument = (at_most(_of(name, notes), _MAX_PLAYABLE_NOTES) for name in names)
+            by_instrument = (at_most(_notes_of(name, notes), _MAX_PLAYABLE_NOTES) for name in names)
             fit_playable(self.model, ([*map(example_of, own)] for own in by_instrument))
 
     def test_step(self, batch: Numbered) -> None:
@@ -233,35 +233,35 @@ class SourceFilterTask(Task):
         learning = None
         if len(self.optimum):
             training, validation = torch.stack(self.history).unbind(1)
-            learning = report.Learning(training, validation, self.optimum)
+            learning = report.LearningCurves(training, validation, self.optimum)
         # In an evaluation the corpus is the scored split, which a sampler must not have.
         trained = [*self.data.notes("train"), *self.data.notes("validation")] if learning else []
-        heard = {
-            name: listening(comparisons(self.model, _of(name, self.tested), _of(name, trained)))
-            for name in self.model.instruments
-        }
-        return report.outcome(self.model, self.results, learning, heard)
+        resynthesis = {}
+        for name in self.model.instruments:
+            own = _notes_of(name, self.tested), _notes_of(name, trained)
+            resynthesis[name] = summarise_comparisons(compare_with_recordings(self.model, *own))
+        return report.outcome(self.model, self.results, learning, resynthesis)
 
-    def _choose_detail(self, train: Statistics) -> None:
+    def _choose_resolution(self, train: Statistics) -> None:
         """Set the filter's width and the smoothness. The statistics depend on neither."""
-        notes, detail = self.data.notes("train"), self.details[0]
+        notes, chosen = self.data.notes("train"), self.details[0]
         are_cut = 2 * sum(item.note.cut_by is not None for item in notes) > len(notes)
-        can_judge = len(self.data.notes("validation")) >= _MIN_VALIDATION_NOTES
-        if are_cut and can_judge and len(self.details) > 1 and self.held_out is not None:
-            detail = best_detail(self.model, self.details, train, self.held_out)
+        can_validate = len(self.data.notes("validation")) >= _MIN_VALIDATION_NOTES
+        if are_cut and can_validate and len(self.details) > 1 and self.held_out is not None:
+            chosen = best_resolution(self.model, self.details, train, self.held_out)
             if processes.rank() == 0:
-                width = f"model.filter_octaves={detail.filter_octaves:.3g}"
-                tell(f"the validation notes chose {width} and model.smoothness={detail.smoothness}")
-        self.smoothness = detail.smoothness
-        if detail.filter_octaves != self.model.filter_octaves:
-            self.model = self._build_model(filter_octaves=detail.filter_octaves)
+                width = f"model.filter_octaves={chosen.filter_octaves:.3g}"
+                tell(f"the validation notes chose {width} and model.smoothness={chosen.smoothness}")
+        self.smoothness = chosen.smoothness
+        if chosen.filter_octaves != self.model.filter_octaves:
+            self.model = self._build_model(filter_octaves=chosen.filter_octaves)
 
     @torch.no_grad()
-    def _start(self, notes: Statistics) -> None:
+    def _initialise(self, notes: Statistics) -> None:
         """Find the exact optimum, to measure training against, and set the first coefficients."""
         model = self.model
-        fitting.adopt_ranges(model, notes)
-        self.notes, self.placement = notes, place(model, notes)
+        fitting.fit_ranges(model, notes)
+        self.notes, self.placement = notes, place_notes(model, notes)
         self.counts = notes.instrument.bincount()
         solved = model if self.mode == "solve" else copy.deepcopy(model)
         penalty = self.smoothness * roughness_matrix(model)
@@ -272,12 +272,12 @@ class SourceFilterTask(Task):
             if not self.plain:
                 self.preconditioner = fitting.Preconditioner(model, notes, penalty)
             if self.start == "informed":
-                fitting.start_informed(model, notes)
+                fitting.initialise_from_means(model, notes)
             else:
-                fitting.start_random(model, torch.Generator().manual_seed(self.seed))
+                fitting.initialise_randomly(model, torch.Generator().manual_seed(self.seed))
         self.history = [self._costs()]
 
-    def _plan(self) -> list[Tensor]:
+    def _epoch_batches(self) -> list[Tensor]:
         """Each step's notes. Online, each instrument's are spread over the steps at random."""
         instrument, counts = self.notes.instrument.cpu(), self.counts.tolist()
         if self.mode != "online":
@@ -298,5 +298,5 @@ class SourceFilterTask(Task):
         return torch.stack([training, held_out]).cpu()
 
 
-def _of(instrument: str, notes: Notes) -> Notes:
+def _notes_of(instrument: str, notes: Notes) -> Notes:
     return [item for item in notes if item.note.instrument == instrument]

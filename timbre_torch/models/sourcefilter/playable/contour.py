@@ -1,4 +1,4 @@
-"""The level of a typical note over time, by pitch, dynamic and length."""
+"""The amplitude envelope of a typical note, by pitch, dynamic and length."""
 
 import math
 
@@ -8,7 +8,12 @@ from torch import Tensor, nn
 from timbre_torch.features.bands import at_positions
 from timbre_torch.features.envelope import is_impulsive, true_span
 from timbre_torch.features.full_band import EDGE_DB, HOP_SECONDS
-from timbre_torch.models.sourcefilter.playable.splines import Axis, Observed, Places, SplineSum
+from timbre_torch.models.sourcefilter.playable.splines import (
+    Axis,
+    Coordinates,
+    Observations,
+    SplineSum,
+)
 
 __all__: list[str] = []
 
@@ -18,7 +23,7 @@ _RING_SECONDS = 20.0  # the same for a struck note, whose end has none
 _FIRST_SECONDS = 0.03  # the axes of time are logarithmic from here
 _SHORT_SECONDS, _LONG_SECONDS = 0.15, 2.5  # the axis of length
 _FADE_IN_SECONDS, _DAMPING_SECONDS = 0.03, 0.1
-_SILENT_DB, _LEAST_DECAY_DB = -100.0, 2.0
+_SILENT_DB, _MIN_DECAY_DB = -100.0, 2.0
 _POINTS = 48
 
 _AXES = {
@@ -50,14 +55,14 @@ class Contour(nn.Module):
     ) -> Tensor:
         """The level (batch, time) in dB, up to 0, at `time` (time,) in notes of `seconds` (batch,).
 
-        `pitch` and `dynamic` (batch,) are places on their axes.
+        `pitch` and `dynamic` (batch,) are coordinates on their axes.
         """
         struck, time = self.struck[index, None], time.minimum(seconds[:, None])
         # A held note that is longer than those of training stands still in its middle.
         known = seconds.where(struck[:, 0], seconds.minimum(self.long_seconds[index]))[:, None]
         known_time = time - (time - known / 2).clamp_min(0).minimum(seconds[:, None] - known)
-        across, along = _places(struck, known_time, known[:, 0], pitch, dynamic)
-        across = {name: place[:, None] for name, place in across.items()}
+        across, along = _coordinates(struck, known_time, known[:, 0], pitch, dynamic)
+        across = {name: x[:, None] for name, x in across.items()}
         level_db = self.level(index, across, along)[:, 0]
         peak_db, peak = level_db.max(1, keepdim=True)
         is_decaying = struck & (torch.arange(time.shape[1], device=time.device) >= peak)
@@ -81,52 +86,52 @@ class Contour(nn.Module):
         seconds = (end + 1).to(level_db) * HOP_SECONDS
         self.struck[instrument] = excitation == "impulsive"
         if excitation == "auto":
-            self.struck[instrument] = _dies_away(level_db, seconds).float().mean() > 0.5
+            self.struck[instrument] = _decays_freely(level_db, seconds).float().mean() > 0.5
         struck = self.struck[instrument]
         self.long_seconds[instrument] = seconds.quantile(0.9)
         if struck:
-            time = _spread(torch.full_like(seconds, _RING_SECONDS), 2 * _POINTS)
-            values = _rung_out(level_db, time)
+            time = _log_spaced_times(torch.full_like(seconds, _RING_SECONDS), 2 * _POINTS)
+            values = _extrapolate_decay(level_db, time)
         else:
-            half = _spread(seconds / 2, _POINTS)
+            half = _log_spaced_times(seconds / 2, _POINTS)
             time = torch.cat([half, seconds[:, None] - half], 1)
             values = _level_at(level_db, time)
             falling = end - true_span(level_db >= -6)[1]
             typical = (falling.to(level_db) * HOP_SECONDS).quantile(0.5)
             self.release_seconds[instrument] = typical.clamp(_DAMPING_SECONDS, 0.4)
-        across, along = _places(struck, time, seconds, pitch, dynamic)
+        across, along = _coordinates(struck, time, seconds, pitch, dynamic)
         weights = torch.full_like(time, 0.25), torch.ones_like(seconds)[:, None]
-        self.level.fit(instrument, [Observed(values[:, None], across, along, *weights)])
+        self.level.fit(instrument, [Observations(values[:, None], across, along, *weights)])
 
 
-def _dies_away(level_db: Tensor, seconds: Tensor) -> Tensor:
-    """Whether each note is impulsive, or peaks at once and sinks until its recording stops."""
+def _decays_freely(level_db: Tensor, seconds: Tensor) -> Tensor:
+    """Whether each note is impulsive, or peaks at once and falls until its recording stops."""
     shares = torch.linspace(0.2, 0.8, 4, device=seconds.device, dtype=seconds.dtype)
-    sinks = (_level_at(level_db, seconds[:, None] * shares).diff() < -0.3).all(1)
+    falls = (_level_at(level_db, seconds[:, None] * shares).diff() < -0.3).all(1)
     peaks_at_once = level_db.argmax(1) * HOP_SECONDS < (0.15 * seconds).clamp_max(0.15)
-    return is_impulsive(level_db) | (peaks_at_once & sinks)
+    return is_impulsive(level_db) | (peaks_at_once & falls)
 
 
-def _places(
+def _coordinates(
     struck: Tensor, time: Tensor, seconds: Tensor, pitch: Tensor, dynamic: Tensor
-) -> tuple[Places, Places]:
-    """Those across (batch, time) and along (batch, 1)."""
+) -> tuple[Coordinates, Coordinates]:
+    """The coordinates across (batch, time) and along (batch, 1)."""
     seconds = seconds[:, None]
-    haste = seconds.clamp_max(1).rsqrt()  # short notes start and end faster
-    held = _log_place(time * haste, _ATTACK_SECONDS)
-    start = _log_place(time, _RING_SECONDS).where(struck, held)
-    end = _log_place((seconds - time) * haste, _RELEASE_SECONDS) * ~struck
+    speed = seconds.clamp_max(1).rsqrt()  # short notes start and end faster
+    held = _log_time(time * speed, _ATTACK_SECONDS)
+    start = _log_time(time, _RING_SECONDS).where(struck, held)
+    end = _log_time((seconds - time) * speed, _RELEASE_SECONDS) * ~struck
     length = (seconds / _SHORT_SECONDS).log() / math.log(_LONG_SECONDS / _SHORT_SECONDS) * ~struck
     along = {"pitch": pitch[:, None], "dynamic": dynamic[:, None], "length": length}
     return {"start": start, "end": end}, along
 
 
-def _log_place(seconds: Tensor, most: float) -> Tensor:
+def _log_time(seconds: Tensor, most: float) -> Tensor:
     return (seconds.clamp_min(0) / _FIRST_SECONDS).log1p() / math.log1p(most / _FIRST_SECONDS)
 
 
-def _spread(seconds: Tensor, count: int) -> Tensor:
-    """`count` times (notes, count) from 0 to `seconds`, evenly spaced by `_log_place`."""
+def _log_spaced_times(seconds: Tensor, count: int) -> Tensor:
+    """`count` times (notes, count) from 0 to `seconds`, evenly spaced by `_log_time`."""
     shares = torch.linspace(0, 1, count, device=seconds.device, dtype=seconds.dtype)
     return _FIRST_SECONDS * (shares * (seconds[:, None] / _FIRST_SECONDS).log1p()).expm1()
 
@@ -136,11 +141,11 @@ def _level_at(level_db: Tensor, time: Tensor) -> Tensor:
     return at_positions(padded, (time / HOP_SECONDS).clamp_max(level_db.shape[1]))
 
 
-def _rung_out(level_db: Tensor, time: Tensor) -> Tensor:
+def _extrapolate_decay(level_db: Tensor, time: Tensor) -> Tensor:
     """The level at `time`, with each note's late decay carried on where its recording ends."""
-    heard = (true_span(level_db >= EDGE_DB - 10)[1] + 1).to(time) * HOP_SECONDS
-    middle, late = 0.4 * heard[:, None], 0.85 * heard[:, None]  # before any fade-out
+    seconds = (true_span(level_db >= EDGE_DB - 10)[1] + 1).to(time) * HOP_SECONDS
+    middle, late = 0.4 * seconds[:, None], 0.85 * seconds[:, None]  # before any fade-out
     late_db = _level_at(level_db, late)
-    decay = ((_level_at(level_db, middle) - late_db) / (late - middle)).clamp_min(_LEAST_DECAY_DB)
+    decay = ((_level_at(level_db, middle) - late_db) / (late - middle)).clamp_min(_MIN_DECAY_DB)
     carried_db = (late_db - decay * (time - late)).clamp_min(_SILENT_DB)
     return _level_at(level_db, time).where(time <= late, carried_db)

@@ -1,13 +1,14 @@
-"""The module that holds all that a model learns in order to be played."""
+"""`Playable`: all that a model learns beyond its source and filter, in order to be played."""
 
 import torch
 from torch import Tensor, nn
 
 from timbre_torch.features.bands import MOST_PARTIALS, TOP_HZ, at_positions, partial_ratios
 from timbre_torch.features.variation import Variation
+from timbre_torch.models.sourcefilter.controls import Controls
 from timbre_torch.models.sourcefilter.playable.contour import Contour
-from timbre_torch.models.sourcefilter.playable.spectrum import Controls, Spectrum, along_note
-from timbre_torch.models.sourcefilter.playable.splines import Places
+from timbre_torch.models.sourcefilter.playable.spectrum import Spectrum, frame_coordinates
+from timbre_torch.models.sourcefilter.playable.splines import Coordinates
 
 __all__: list[str] = []
 
@@ -37,19 +38,28 @@ class Playable(nn.Module):
         self.register_buffer("root_inharmonicity", torch.zeros(count, PITCH_KNOTS))
         self.register_buffer("takes", torch.zeros(count, NUM_TAKES, len(Variation._fields)))
 
-    def pitch_place(self, index: Tensor, f0_hz: Tensor) -> Tensor:
-        """Where `f0_hz` (batch, time) lies in the range of training, from 0 to 1."""
-        lowest, highest = self.pitch_range_hz[index, :, None].log2().unbind(1)
-        return ((f0_hz.log2() - lowest) / (highest - lowest).clamp_min(1)).clamp(0, 1)
-
     def by_pitch(self, knots: Tensor, index: Tensor, f0_hz: Tensor) -> Tensor:
         """The value (batch, time) of a curve with `knots` (instruments, PITCH_KNOTS)."""
-        return at_positions(knots[index], self.pitch_place(index, f0_hz) * (PITCH_KNOTS - 1))
+        position = self._pitch_coordinate(index, f0_hz) * (PITCH_KNOTS - 1)
+        return at_positions(knots[index], position)
 
-    def places(self, index: Tensor, controls: Controls, dynamic_range: Tensor) -> Places:
+    def coordinates(
+        self, index: Tensor, f0_hz: Tensor, dynamic: Tensor, dynamic_range: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Those of pitch and dynamic (batch, time), inside the model's ranges of training.
+
+        The dynamic's runs from 0 at ppp to 1 at fff.
+        """
+        least, _, greatest = dynamic_range[index, :, None].unbind(1)
+        dynamic = (dynamic.clamp(least, greatest) - _SOFTEST) / (1 - _SOFTEST)
+        return self._pitch_coordinate(index, f0_hz), dynamic
+
+    def frame_coordinates(
+        self, index: Tensor, controls: Controls, dynamic_range: Tensor
+    ) -> Coordinates:
         """Where frames lie on the spectrum's axes, given the model's `dynamic_range`."""
-        dynamic = dynamic_place(controls.dynamic, dynamic_range[index])
-        return along_note(controls, self.pitch_place(index, controls.f0_hz), dynamic)
+        pitch, dynamic = self.coordinates(index, controls.f0_hz, controls.dynamic, dynamic_range)
+        return frame_coordinates(controls, pitch, dynamic)
 
     def partials_hz(self, index: Tensor, f0_hz: Tensor) -> Tensor:
         """(batch, time, partials): as many as lie under `top_hz` in any frame."""
@@ -61,14 +71,13 @@ class Playable(nn.Module):
         count = min(int(highest.max()) + 1, MOST_PARTIALS)
         return f0_hz[..., None] * partial_ratios(inharmonicity, count)
 
-    def take(self, index: Tensor, seeds: Tensor) -> Variation:
+    def draw_variation(self, index: Tensor, seeds: Tensor) -> Variation:
         """For each seed, the variation (batch, 1) of one training note."""
         # Seed 0 is the middle one, and the following seeds visit all others before it returns.
         drawn = (NUM_TAKES // 2 + _TAKE_STRIDE * seeds) % NUM_TAKES
         return Variation(*self.takes[index, drawn, :, None].unbind(1))
 
-
-def dynamic_place(dynamic: Tensor, dynamic_range: Tensor) -> Tensor:
-    """From 0 at ppp to 1 at fff (batch, time), held inside the trained range (batch, 3)."""
-    least, _, greatest = dynamic_range[..., None].unbind(1)
-    return (dynamic.clamp(least, greatest) - _SOFTEST) / (1 - _SOFTEST)
+    def _pitch_coordinate(self, index: Tensor, f0_hz: Tensor) -> Tensor:
+        """Where `f0_hz` (batch, time) lies in the range of training, from 0 to 1."""
+        lowest, highest = self.pitch_range_hz[index, :, None].log2().unbind(1)
+        return ((f0_hz.log2() - lowest) / (highest - lowest).clamp_min(1)).clamp(0, 1)

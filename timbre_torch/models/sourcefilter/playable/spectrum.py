@@ -1,19 +1,19 @@
 """The levels of all partials and of the noise, frame by frame."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from timbre_torch.features import bands
-from timbre_torch.models.sourcefilter.playable.splines import Axis, Places, SplineSum, Terms
+from timbre_torch.models.sourcefilter.controls import Controls
+from timbre_torch.models.sourcefilter.playable.splines import Axis, Coordinates, SplineSum, Terms
 
 __all__: list[str] = []
 
 _LOWEST_LEVEL_DB = -50.0
 _FIRST_SECONDS, _OLDEST_SECONDS = 0.03, 6.0  # the axis of age is logarithmic between these
-_SINGLE_PARTIALS, _KNOTS_AN_OCTAVE = 12, 1.5  # the axis of numbers: a knot each, and then fewer
+_SINGLE_PARTIALS, _KNOTS_PER_OCTAVE = 12, 1.5  # the axis of numbers: a knot each, and then fewer
 _NUMBER_SEGMENTS = 18
 _NOISE_HARMONICS = 4  # up to which the noise is shaped around each partial
 
@@ -63,55 +63,42 @@ _NOISE_TERMS: Terms = {
 PRIOR_NOISE_DB = -70.0
 
 
-class Controls(NamedTuple):
-    """What decides the spectrum of each frame: (batch, time) each."""
-
-    f0_hz: Tensor
-    level_db: Tensor
-    """Against the note's peak."""
-    release: Tensor
-    """From 0 in the attack to 1 in the release."""
-    age_seconds: Tensor
-    """Since the note began."""
-    dynamic: Tensor
-
-
 class Spectrum(nn.Module):
-    """For `count` instruments: what the paper's model misses of the partials, and the noise."""
+    """For `count` instruments: what source and filter miss of the partials, and the noise."""
 
     def __init__(self, count: int) -> None:
         super().__init__()
         self.partials = SplineSum(count, _AXES, _PARTIAL_TERMS)
         self.noise = SplineSum(count, _AXES, _NOISE_TERMS)
 
-    def partials_db(self, index: Tensor, partial_hz: Tensor, along: Places) -> Tensor:
-        """What to add to `PaperLevels` at `partial_hz` (batch, time, partials)."""
-        return self.partials(index, across_partials(partial_hz), along)
+    def partials_db(self, index: Tensor, partial_hz: Tensor, along: Coordinates) -> Tensor:
+        """What to add to `SourceFilterLevels` at `partial_hz` (batch, time, partials)."""
+        return self.partials(index, partial_coordinates(partial_hz), along)
 
-    def noise_db(self, index: Tensor, f0_hz: Tensor, along: Places) -> Tensor:
+    def noise_db(self, index: Tensor, f0_hz: Tensor, along: Coordinates) -> Tensor:
         """(batch, time, bands): the power in each Hz, against that of the whole sound."""
-        return self.noise(index, across_bands(f0_hz), along) + PRIOR_NOISE_DB
+        return self.noise(index, band_coordinates(f0_hz), along) + PRIOR_NOISE_DB
 
 
-def across_partials(partial_hz: Tensor) -> Places:
-    """The places of partials (..., partials)."""
+def partial_coordinates(partial_hz: Tensor) -> Coordinates:
+    """The coordinates of partials (..., partials)."""
     band = bands.band_position(partial_hz) / (bands.NUM_BANDS - 1)
     number = torch.arange(1, band.shape[-1] + 1, device=band.device, dtype=band.dtype)
-    sparse = _SINGLE_PARTIALS + _KNOTS_AN_OCTAVE * (number / _SINGLE_PARTIALS).log2()
+    sparse = _SINGLE_PARTIALS + _KNOTS_PER_OCTAVE * (number / _SINGLE_PARTIALS).log2()
     knot = number.where(number <= _SINGLE_PARTIALS, sparse) - 1
     return {"band": band, "region": band, "number": knot / _NUMBER_SEGMENTS}
 
 
-def across_bands(f0_hz: Tensor) -> Places:
-    """The places (..., bands) of the noise's bands, beside a pitch (...)."""
+def band_coordinates(f0_hz: Tensor) -> Coordinates:
+    """The coordinates (..., bands) of the noise's bands, beside a pitch (...)."""
     hz = bands.band_centres_hz(f0_hz)
     harmonic = hz / (_NOISE_HARMONICS * f0_hz[..., None])
     band = bands.band_position(hz) / (bands.NUM_BANDS - 1)
     return {"band": band, "region": band, "harmonic": harmonic}
 
 
-def along_note(controls: Controls, pitch: Tensor, dynamic: Tensor) -> Places:
-    """The places (batch, time) of frames, given those of their `pitch` and `dynamic`."""
+def frame_coordinates(controls: Controls, pitch: Tensor, dynamic: Tensor) -> Coordinates:
+    """The coordinates (batch, time) of frames, given those of their `pitch` and `dynamic`."""
     age = (controls.age_seconds / _FIRST_SECONDS).log1p()
     return {
         "pitch": pitch,

@@ -1,9 +1,8 @@
-"""Sums of products of B-splines, and their exact fit under a Gaussian prior.
+"""Additive tensor-product splines, and their exact fit under a Gaussian prior.
 
-A value has a place *across* a frame, such as a partial's frequency, and a place *along* a note,
-such as the frame's level. Each term multiplies the splines of one axis across by those of some
-axes along. A note's weights factor in the same way, so its normal equations are Kronecker
-products.
+A value has coordinates *across* a frame, such as a partial's frequency, and *along* a note, such as
+the frame's level. Each term multiplies the splines of one axis across by those of some axes along.
+A note's weights factor in the same way, so its normal equations are Kronecker products.
 """
 
 import functools
@@ -18,7 +17,7 @@ from timbre_torch.inference.logspace import widest
 
 __all__: list[str] = []
 
-Places = Mapping[str, Tensor]
+Coordinates = Mapping[str, Tensor]
 """By axis, from 0 to 1."""
 
 
@@ -36,11 +35,11 @@ class Axis(NamedTuple):
         """How many splines there are."""
         return self.segments + self.order - 1
 
-    def basis(self, place: Tensor) -> Tensor:
+    def basis(self, x: Tensor) -> Tensor:
         """(..., size)."""
-        centres = torch.arange(self.size, device=place.device, dtype=place.dtype)
+        centres = torch.arange(self.size, device=x.device, dtype=x.dtype)
         centres = centres - (self.order - 2) / 2
-        distance = (place.clamp(0, 1)[..., None] * self.segments - centres).abs()
+        distance = (x.clamp(0, 1)[..., None] * self.segments - centres).abs()
         if self.order == 2:
             return (1 - distance).relu()
         return 0.5 * (1.5 - distance).relu().square() - 1.5 * (0.5 - distance).relu().square()
@@ -56,18 +55,18 @@ Terms = Mapping[str, Mapping[tuple[str, ...], float]]
 over that of a value whose weight is 1."""
 
 
-class Observed(NamedTuple):
+class Observations(NamedTuple):
     """Values to fit, of a batch of notes. Padding is finite and has no weight."""
 
-    values: Tensor  # (batch, time, places)
-    across: Places  # (batch, places) or (places,) each
-    along: Places  # (batch, time) each
-    place_weights: Tensor  # (batch, places)
-    time_weights: Tensor  # (batch, time)
+    values: Tensor  # (batch, time, points)
+    across: Coordinates  # (batch, points) or (points,) each
+    along: Coordinates  # (batch, time) each
+    across_weights: Tensor  # (batch, points)
+    along_weights: Tensor  # (batch, time)
 
 
 class SplineSum(nn.Module):
-    """One such sum for each of `count` instruments."""
+    """A sum of tensor-product splines for each of `count` instruments."""
 
     def __init__(self, count: int, axes: Mapping[str, Axis], terms: Terms) -> None:
         super().__init__()
@@ -77,23 +76,23 @@ class SplineSum(nn.Module):
             columns = sum(self._size(product) for product in products)
             self.coefficients[name] = nn.Parameter(torch.zeros(count, axes[name].size, columns))
 
-    def forward(self, index: Tensor, across: Places, along: Places) -> Tensor:
-        """The sum (batch, time, places) for instruments `index` (batch,).
+    def forward(self, index: Tensor, across: Coordinates, along: Coordinates) -> Tensor:
+        """The sum (batch, time, points) for instruments `index` (batch,).
 
-        `along` are (batch, time). `across` are (batch, time, places), or (places,) for all frames.
+        `along` are (batch, time). `across` are (batch, time, points), or (points,) for all frames.
         """
         parts = []
         for name, basis in self._bases_along(along).items():
             knots = basis @ self.coefficients[name][index].mT
-            axis, place = self.axes[name], across[name]
-            if place.ndim == 1:
-                parts.append(knots @ axis.basis(place).T)
+            axis, x = self.axes[name], across[name]
+            if x.ndim == 1:
+                parts.append(knots @ axis.basis(x).T)
             else:
-                parts.append(at_positions(knots, place.clamp(0, 1) * axis.segments))
+                parts.append(at_positions(knots, x.clamp(0, 1) * axis.segments))
         return functools.reduce(torch.add, parts)
 
     @torch.no_grad()
-    def fit(self, instrument: int, batches: Iterable[Observed]) -> None:
+    def fit(self, instrument: int, batches: Iterable[Observations]) -> None:
         """Set one instrument's coefficients to their posterior mean."""
         matrix = self._prior_precision()
         vector = torch.zeros_like(matrix[0])
@@ -114,7 +113,7 @@ class SplineSum(nn.Module):
             rows[name] = slice(start, start := start + self.coefficients[name][0].numel())
         return rows
 
-    def _bases_along(self, along: Places) -> dict[str, Tensor]:
+    def _bases_along(self, along: Coordinates) -> dict[str, Tensor]:
         """By axis across: its products of splines along, side by side (batch, time, columns)."""
         used = {name for products in self.terms.values() for names in products for name in names}
         single = {name: self.axes[name].basis(along[name]) for name in used}
@@ -136,23 +135,23 @@ class SplineSum(nn.Module):
         blocks = []
         for name, products in self.terms.items():
             along = []
-            for names, spread in products.items():
+            for names, deviation in products.items():
                 factors = (self.axes[axis].precision(one) for axis in names)
-                along.append(functools.reduce(torch.kron, factors, one) / spread**2)
+                along.append(functools.reduce(torch.kron, factors, one) / deviation**2)
             blocks.append(torch.kron(self.axes[name].precision(one), torch.block_diag(*along)))
         return torch.block_diag(*blocks)
 
-    def _add_equations(self, batch: Observed, matrix: Tensor, vector: Tensor) -> None:
+    def _add_equations(self, batch: Observations, matrix: Tensor, vector: Tensor) -> None:
         """Add the batch's part of the normal equations: the lower triangle, as Cholesky needs."""
         along = {name: x.to(matrix) for name, x in self._bases_along(batch.along).items()}
         across = {name: self.axes[name].basis(batch.across[name]).to(matrix) for name in along}
         rows, values = self._rows(), batch.values.to(matrix)
         names = list(self.terms)
         for name in names:
-            by_place = (across[name] * batch.place_weights.to(matrix)[..., None]).mT
-            by_time = along[name] * batch.time_weights.to(matrix)[..., None]
-            vector[rows[name]] += (by_place @ values.mT @ by_time).sum(0).flatten()
+            weighted_across = (across[name] * batch.across_weights.to(matrix)[..., None]).mT
+            weighted_along = along[name] * batch.along_weights.to(matrix)[..., None]
+            vector[rows[name]] += (weighted_across @ values.mT @ weighted_along).sum(0).flatten()
             for other in names[: names.index(name) + 1]:
-                factors = by_place @ across[other], by_time.mT @ along[other]
+                factors = weighted_across @ across[other], weighted_along.mT @ along[other]
                 block = torch.einsum("nik,njl->ijkl", *factors)
                 matrix[rows[name], rows[other]] += block.flatten(2).flatten(0, 1)

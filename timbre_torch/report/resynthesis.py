@@ -36,17 +36,17 @@ class Comparison(NamedTuple):
     sample_rate: int
 
 
-class Listening(NamedTuple):
+class Resynthesis(NamedTuple):
     """What the report keeps of one instrument's comparisons."""
 
     distances_db: list[dict[str, float]]
     blocks: list[Block]
 
 
-def listening(comparisons: Sequence[Comparison]) -> Listening:
+def summarise_comparisons(comparisons: Sequence[Comparison]) -> Resynthesis:
     """All the distances, and the middle note to look at and listen to."""
     if not comparisons:
-        return Listening([], [])
+        return Resynthesis([], [])
     title, recording, versions, distances_db, rate = comparisons[len(comparisons) // 2]
     sounds, titles = [recording, *versions.values()], ["Recording"]
     titles += [f"{key.capitalize()}: {distances_db[key]:.1f} dB away" for key in versions]
@@ -61,21 +61,21 @@ def listening(comparisons: Sequence[Comparison]) -> Listening:
         plot = picture(figure, f"Spectrograms of {title} and of its versions")
     players = [Player(f"Recording: {title}", recording, rate)]
     players += [Player(_CAPTIONS[key], sound, rate) for key, sound in versions.items()]
-    return Listening([each.distances_db for each in comparisons], [plot, *players])
+    return Resynthesis([each.distances_db for each in comparisons], [plot, *players])
 
 
-def outcome(heard: Mapping[str, Listening]) -> Outcome:
+def outcome(by_instrument: Mapping[str, Resynthesis]) -> Outcome:
     """The table of distances, by instrument."""
-    distances = {name: own.distances_db for name, own in heard.items() if own.distances_db}
+    distances = {name: own.distances_db for name, own in by_instrument.items() if own.distances_db}
     if not distances:
         return Outcome()
-    pooled = [note for own in distances.values() for note in own]
+    all_notes = [note for own in distances.values() for note in own]
     rows: list[list[Cell]] = []
-    for name, notes in [*distances.items(), ("all", pooled)]:
+    for name, notes in [*distances.items(), ("all", all_notes)]:
         play, sampler = (_mean(notes, key) for key in _CAPTIONS)
         rows.append([name, len(notes), play, sampler, play / sampler if play and sampler else None])
     table = Table(["instrument", "notes", "play (dB)", "sampler (dB)", "ratio"], rows)
-    means = {f"{key}/distance_db": _mean(pooled, key) for key in _CAPTIONS}
+    means = {f"{key}/distance_db": _mean(all_notes, key) for key in _CAPTIONS}
     metrics = {name: value for name, value in means.items() if value is not None}
     return Outcome([Section("Playing", [_EXPLANATION, table])], [table], metrics)
 
