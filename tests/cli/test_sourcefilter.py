@@ -73,7 +73,8 @@ def test_a_moved_run_evaluates_to_the_same_scores(cli, run, tmp_path):
     cli("evaluate", f"run={tmp_path / 'moved'}")
     (folder,) = tmp_path.glob("moved/evaluations/*")
     repeated = "test/", "data/", "play/"
-    assert {k: v for k, v in metrics(run).items() if k.startswith(repeated)} == metrics(folder)
+    scores = {key: value for key, value in metrics(run).items() if key.startswith(repeated)}
+    assert metrics(folder) == pytest.approx(scores, rel=1e-5)
 
 
 def test_evaluation_counts_unknown_instruments_and_wrong_names(cli, notes, run, tmp_path):

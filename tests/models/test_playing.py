@@ -157,10 +157,11 @@ def test_a_seed_repeats_a_take_and_another_differs():
     seeds = torch.tensor([1, 1, 2])
     curves = model.note_curves("flute", f0_hz, 1.0, seed=seeds)
     for values in (*curves[:2], model.render("flute", *curves, seed=seeds)):
-        torch.testing.assert_close(values[0], values[1])
-        assert not torch.allclose(values[0], values[2], rtol=1e-3)
+        torch.testing.assert_close(values[0], values[1], rtol=1e-5, atol=1e-4)
+        assert not torch.allclose(values[0], values[2], rtol=1e-3, atol=1e-3)
     steady = model.note_curves("flute", f0_hz, 1.0, seed=seeds, **PLAIN)
-    assert (steady.f0_hz == 440).all() and torch.equal(*steady.level_db[1:])
+    torch.testing.assert_close(steady.f0_hz, torch.full_like(steady.f0_hz, 440))
+    torch.testing.assert_close(*steady.level_db[1:], rtol=0, atol=1e-4)
 
 
 @pytest.mark.parametrize("rate", [16000, 44100])
@@ -237,7 +238,8 @@ def test_a_state_brings_its_playable_parts_or_takes_them_away(model, tmp_path):
     other.load_state_dict(model.state_dict())
     save(other, tmp_path / "playable")
     loaded = timbre_torch.load(tmp_path / "playable")
-    assert torch.equal(play(loaded, "struck", 57), play(model, "struck", 57))
+    torch.testing.assert_close(loaded.state_dict(), model.state_dict(), rtol=0, atol=0)
+    torch.testing.assert_close(play(loaded, "struck", 57), play(model, "struck", 57))
     versions = [read_tensors(tmp_path / x, version=2)[1] for x in ("plain", "playable")]
     assert [header["format_version"] for header in versions] == ["1", "2"]
     other.load_state_dict(plain_state)

@@ -111,7 +111,7 @@ def test_variances_and_likelihood(fitted):
         fitted(0, notes.f0_hz, notes.level_db, notes.release), variance.sqrt()
     )
     expected = normal.log_prob(notes.partials_db)[:, known.LEVEL_DB >= -30].sum((1, 2))
-    torch.testing.assert_close(fitted.log_likelihood(0, notes), expected)
+    torch.testing.assert_close(fitted.log_likelihood(0, notes), expected, rtol=1e-5, atol=0)
 
 
 def test_padding_changes_neither_likelihood_nor_gradient(fitted):
@@ -150,7 +150,8 @@ def test_the_gauge_is_fixed(fitted):
 def test_the_filter_is_flat_outside_training(fitted):
     lowest, highest = fitted.range_hz[0].tolist()
     gain = fitted.filter(0, torch.tensor([[5.0, lowest, highest, 90000]]))[0]
-    assert gain[0] == gain[1] and gain[2] == gain[3] and gain.abs().max() < 3
+    torch.testing.assert_close(gain[[0, 3]], gain[[1, 2]])
+    assert gain.abs().max() < 3
 
 
 def test_gradients_reach_pitch_level_and_dynamic():

@@ -1,4 +1,4 @@
-"""B-spline bases."""
+"""The B-spline basis, by the Cox-de Boor recursion."""
 
 import torch
 import torch.nn.functional as F
@@ -36,6 +36,15 @@ def dense_basis(x: Tensor, edges: Tensor, order: int) -> Tensor:
     """`bspline_basis` without its checks, which would wait for the device."""
     index, weights = local_basis(x, edges, order)
     return weights.new_zeros(*x.shape, len(edges) + order - 2).scatter(-1, index, weights)
+
+
+def uniform_basis(x: Tensor, segments: int, order: int) -> Tensor:
+    """(..., segments + order - 1): evenly spaced B-splines from 0 to 1, all of one shape."""
+    # The knots run on past both ends, so that the repeated end knots bend no spline inside.
+    extra = max(order - 2, 0)
+    edges = torch.arange(-extra, segments + extra + 1, device=x.device)
+    basis = dense_basis(x.clamp(0, 1) * segments, edges, order)
+    return basis[..., extra : basis.shape[-1] - extra]
 
 
 def local_basis(x: Tensor, edges: Tensor, order: int) -> tuple[Tensor, Tensor]:

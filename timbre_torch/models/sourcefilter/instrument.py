@@ -14,6 +14,7 @@ from timbre_torch.features import Harmonics, PartialEnvelopes, bands, partial_en
 from timbre_torch.features.frames import as_batch
 from timbre_torch.features.full_band import HOP_SECONDS, FullBand, full_band
 from timbre_torch.features.variation import Variation, variation
+from timbre_torch.models.bspline import uniform_basis
 from timbre_torch.models.sourcefilter.controls import Controls, note_phases
 from timbre_torch.models.sourcefilter.fitting import fit_source_filter
 from timbre_torch.models.sourcefilter.model import Instrument, SourceFilterModel, as_dynamics
@@ -24,7 +25,7 @@ from timbre_torch.models.sourcefilter.playable.parts import (
     USUAL_DB_BY_DYNAMIC,
     Playable,
 )
-from timbre_torch.models.sourcefilter.playable.splines import Axis, Observations
+from timbre_torch.models.sourcefilter.playable.splines import Observations
 from timbre_torch.models.sourcefilter.source_and_filter import SourceFilterLevels
 
 __all__ = ["fit_instrument"]
@@ -221,7 +222,7 @@ def _fit_inharmonicity(
 
 def _robust_spline(pitch: Tensor, values: Tensor) -> Tensor:
     """(PITCH_KNOTS,): a penalised linear spline, reweighted so that outliers do not move it."""
-    basis = Axis(PITCH_KNOTS - 1, 0).basis(pitch)
+    basis = uniform_basis(pitch, PITCH_KNOTS - 1, order=2)
     steps = torch.eye(PITCH_KNOTS).to(basis).diff(dim=0)
     weights = torch.ones_like(values)
     for _ in range(4):

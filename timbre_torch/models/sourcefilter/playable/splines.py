@@ -7,13 +7,14 @@ A note's weights factor in the same way, so its normal equations are Kronecker p
 
 import functools
 from collections.abc import Iterable, Mapping
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from timbre_torch.features.bands import at_positions
 from timbre_torch.inference.logspace import widest
+from timbre_torch.models.bspline import uniform_basis
 
 __all__: list[str] = []
 
@@ -27,8 +28,8 @@ class Axis(NamedTuple):
     segments: int
     correlation: float
     """Of neighbouring coefficients, in the prior."""
-    order: Literal[2, 3] = 2
-    """Linear or quadratic."""
+    order: int = 2
+    """The degree plus one."""
 
     @property
     def size(self) -> int:
@@ -37,12 +38,7 @@ class Axis(NamedTuple):
 
     def basis(self, x: Tensor) -> Tensor:
         """(..., size)."""
-        centres = torch.arange(self.size, device=x.device, dtype=x.dtype)
-        centres = centres - (self.order - 2) / 2
-        distance = (x.clamp(0, 1)[..., None] * self.segments - centres).abs()
-        if self.order == 2:
-            return (1 - distance).relu()
-        return 0.5 * (1.5 - distance).relu().square() - 1.5 * (0.5 - distance).relu().square()
+        return uniform_basis(x, self.segments, self.order)
 
     def precision(self, like: Tensor) -> Tensor:
         """The inverse (size, size) of the prior's correlations, which penalises differences."""
@@ -87,7 +83,7 @@ class SplineSum(nn.Module):
             axis, x = self.axes[name], across[name]
             if x.ndim == 1:
                 parts.append(knots @ axis.basis(x).T)
-            else:
+            else:  # linear splines interpolate, which spares a basis for every point
                 parts.append(at_positions(knots, x.clamp(0, 1) * axis.segments))
         return functools.reduce(torch.add, parts)
 
@@ -110,7 +106,8 @@ class SplineSum(nn.Module):
         """Where each axis across has its coefficients among the unknowns."""
         rows, start = {}, 0
         for name in self.terms:
-            rows[name] = slice(start, start := start + self.coefficients[name][0].numel())
+            stop = start + self.coefficients[name][0].numel()
+            rows[name], start = slice(start, stop), stop
         return rows
 
     def _bases_along(self, along: Coordinates) -> dict[str, Tensor]:
