@@ -1,4 +1,4 @@
-"""Arguments as people have them: arrays, lists and NumPy scalars, brought to tensors and ints."""
+"""Converting and checking arguments: arrays, lists and NumPy scalars become tensors and ints."""
 
 import functools
 import math
@@ -35,7 +35,7 @@ def as_tensor(
                 f"{name} has masked values, which would count as data. Give `.filled(value)`; "
                 "to an HMM, give `.data` with `observed=~mask`"
             )
-        value = _converted(name, value, floats)
+        value = _convert_to_tensor(name, value, floats)
     return value if device is None else value.to(device)
 
 
@@ -59,8 +59,8 @@ def as_like(name: str, value: Any, like: Tensor) -> Tensor:
 def as_integers(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """`as_tensor`, in int64, for integers of any type."""
     tensor = as_tensor(name, value, device)
-    other = tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool
-    if other and tensor.numel():  # an empty list has no type of its own
+    not_integer = tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool
+    if not_integer and tensor.numel():  # an empty list has no type of its own
         raise InputError(f"{name} must be whole numbers, not {tensor.dtype}")
     return tensor.long()
 
@@ -76,7 +76,7 @@ def as_labels(name: str, value: Any, device: torch.device | None = None) -> Tens
 
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """A whole number of any type, such as 1e3, which must be at least `least`, as an int."""
-    if not isinstance(value, int) and isinstance(number := plain(value), float):
+    if not isinstance(value, int) and isinstance(number := to_builtin(value), float):
         value = int(number) if number.is_integer() else value
     try:
         count = value if isinstance(value, int) else operator.index(value)
@@ -88,8 +88,8 @@ def as_count(name: str, value: Any, least: int = 1) -> int:
 
 
 def as_limit(name: str, value: Any) -> Any:
-    """`as_count`, for what counts are only compared with: it may have a fraction, or be inf."""
-    if isinstance(number := plain(value), float) and number >= 1:
+    """`as_count`, for an upper bound: a fraction is rounded up, and inf is allowed."""
+    if isinstance(number := to_builtin(value), float) and number >= 1:
         return number if number == math.inf else math.ceil(number)
     return as_count(name, value)
 
@@ -109,31 +109,31 @@ def as_whole_rate(value: Any) -> int:
     return as_count("sample_rate", as_rate(value))
 
 
-def plain(value: Any) -> Any:
+def to_builtin(value: Any) -> Any:
     """`value` as JSON takes it, with Python's numbers and lists for those of NumPy and torch."""
     if isinstance(value, (*_NUMPY, Tensor)):
         return value.tolist()
     if type(value) in (list, tuple):
-        return type(value)(plain(item) for item in value)
+        return type(value)(to_builtin(item) for item in value)
     if isinstance(value, dict):
-        return {plain(key): plain(item) for key, item in value.items()}
+        return {to_builtin(key): to_builtin(item) for key, item in value.items()}
     return value
 
 
-def plain_numbers(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def unwrap_numpy_scalars(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """A decorator that gives `function` Python's numbers in place of NumPy's scalars.
 
     Those keep their own width in arithmetic, so that twice `np.uint8(200)` is 144.
     """
 
-    def number(value: Any) -> Any:
+    def unwrap(value: Any) -> Any:
         is_scalar = isinstance(value, _NUMPY) and value.ndim == 0
         return value.item() if is_scalar else value
 
     @functools.wraps(function)
     def call(*arguments: Any, **options: Any) -> Result:
-        options = {name: number(value) for name, value in options.items()}
-        return function(*[number(value) for value in arguments], **options)
+        options = {name: unwrap(value) for name, value in options.items()}
+        return function(*[unwrap(value) for value in arguments], **options)
 
     return call
 
@@ -146,8 +146,8 @@ def device_of(*values: Any) -> torch.device | None:
     return None
 
 
-def floats_beside(*values: Any) -> torch.dtype | None:
-    """The `floats` for the lists among `values`: float64, if a tensor or array among them is."""
+def float_dtype_of(*values: Any) -> torch.dtype | None:
+    """float64 if a tensor or array among `values` is that, else None: a value for `floats`."""
     for value in values:
         if isinstance(value, Tensor):
             if value.dtype == torch.float64:
@@ -164,24 +164,24 @@ def all_true(condition: Tensor) -> bool:
     return bool(condition.all())
 
 
-def is_mapped(value: Tensor) -> bool:
+def is_vmapped(value: Tensor) -> bool:
     """Whether `value` differs among the calls of a `torch.vmap`, and so can decide no shape."""
     return not torch.compiler.is_compiling() and torch.func.debug_unwrap(value).ndim > value.ndim
 
 
-def one_each(name: str, value: Tensor, count: int) -> Tensor:
+def expand_to_batch(name: str, value: Tensor, count: int) -> Tensor:
     """(count,), from a number for each of a batch or one for all."""
     if value.squeeze().shape not in ((), (count,)):
-        raise misshapen(name, value, f"one number or ({count},)")
+        raise shape_error(name, value, f"one number or ({count},)")
     return value.flatten().expand(count)
 
 
-def expanded(name: str, value: Tensor, shape: Sequence[int], to_fit: str) -> Tensor:
+def expand_to_fit(name: str, value: Tensor, shape: Sequence[int], to_fit: str) -> Tensor:
     """`value`, broadcast to the `shape` that another argument, described by `to_fit`, asks for."""
     try:
         return value.expand(shape)
     except RuntimeError:
-        raise misshapen(name, value, f"{tuple(shape)} to fit {to_fit}") from None
+        raise shape_error(name, value, f"{tuple(shape)} to fit {to_fit}") from None
 
 
 def require_shapes(**wanted: tuple[Tensor | None, str]) -> None:
@@ -197,22 +197,22 @@ def require_shapes(**wanted: tuple[Tensor | None, str]) -> None:
 
     for _, value, words in given:
         if value.ndim != len(words) or not all(map(fits, words, value.shape)):
-            (first, its_shape), *others = [(name, _spelled(own)) for name, _, own in given]
+            (first, its_shape), *others = [(name, _format_shape(own)) for name, _, own in given]
             rules = [f"{first} must be {its_shape}", *(f"{name} {own}" for name, own in others)]
             shapes = [str(tuple(x.shape)) for _, x, _ in given]
-            raise InputError(f"{_listed(rules)}, not {_listed(shapes)}")
+            raise InputError(f"{_join_with_and(rules)}, not {_join_with_and(shapes)}")
 
 
-def misshapen(name: str, value: Tensor, wanted: str) -> InputError:
+def shape_error(name: str, value: Tensor, wanted: str) -> InputError:
     """The error for a `value` whose shape is not as `wanted`. It names the shape that was given."""
     return InputError(f"{name} must be {wanted}, not {tuple(value.shape)}")
 
 
-def _spelled(words: list[str]) -> str:
+def _format_shape(words: list[str]) -> str:
     return f"({words[0]},)" if len(words) == 1 else f"({', '.join(words)})"
 
 
-def _listed(items: list[str]) -> str:
+def _join_with_and(items: list[str]) -> str:
     return items[0] if len(items) == 1 else f"{', '.join(items[:-1])} and {items[-1]}"
 
 
@@ -224,7 +224,7 @@ def _is_masked(value: Any) -> bool:
     return is_subclass and bool(np.ma.is_masked(value))
 
 
-def _converted(name: str, value: Any, floats: torch.dtype | None) -> Tensor:
+def _convert_to_tensor(name: str, value: Any, floats: torch.dtype | None) -> Tensor:
     try:
         if isinstance(value, _NUMPY):
             # torch takes no array that is read-only, reversed or in the other byte order.

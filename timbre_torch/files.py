@@ -1,4 +1,4 @@
-"""Atomic writes: a reader sees the old file or the whole new one."""
+"""Reading and writing files. Writes are atomic: a reader sees the old file or the whole new one."""
 
 import contextlib
 import os
@@ -17,22 +17,22 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
     path = Path(path).expanduser()
     if isinstance(content, str):
         content = content.encode(errors="backslashreplace")
-    draft = path.parent / f".{uuid.uuid4().hex}.part"
+    partial = path.parent / f".{uuid.uuid4().hex}.part"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(content)
-        draft.replace(path)
+        partial.write_bytes(content)
+        partial.replace(path)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from error
     finally:
         with contextlib.suppress(OSError):
-            draft.unlink()
+            partial.unlink()
 
 
-def remove_drafts(folder: Path) -> None:
+def remove_partial_files(folder: Path) -> None:
     """Remove what `write_atomically` left in `folder` when its process was killed."""
-    for draft in folder.glob(f".{'[0-9a-f]' * 32}.part"):
-        draft.unlink(missing_ok=True)
+    for partial in folder.glob(f".{'[0-9a-f]' * 32}.part"):
+        partial.unlink(missing_ok=True)
 
 
 def read_bytes(path: PathLike) -> bytes:

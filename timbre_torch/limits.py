@@ -9,7 +9,7 @@ __all__: list[str] = []
 
 
 class Limit(NamedTuple):
-    """A most, which an environment variable can raise."""
+    """An upper bound, which an environment variable can raise."""
 
     variable: str
     default: int

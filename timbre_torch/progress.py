@@ -20,7 +20,7 @@ def progress_bar(label: str, total: int, unit: str, *, done: int = 0) -> tqdm:
     )
 
 
-def tell(message: str) -> None:
+def print_status(message: str) -> None:
     """Print a line without breaking a bar."""
     tqdm.write(message, file=sys.stderr)
 
@@ -29,4 +29,4 @@ def warn(heading: str, lines: list[str] | None = None, *, most: int = 10) -> Non
     """Print a warning, and the first `most` of `lines` under it."""
     lines = lines or []
     rest = [f"and {len(lines) - most} more"] if len(lines) > most else []
-    tell("\n  ".join([f"warning: {heading}", *lines[:most], *rest]))
+    print_status("\n  ".join([f"warning: {heading}", *lines[:most], *rest]))

@@ -1,5 +1,7 @@
-"""Text that an encoding cannot hold: a name on a console that is not UTF-8, or a file's name that
-Python could not decode, and so gave a lone surrogate for each stray byte."""
+"""Printing names that the console's encoding cannot hold.
+
+Python gives a file name that it cannot decode a lone surrogate for each stray byte.
+"""
 
 import codecs
 import io
@@ -12,13 +14,13 @@ _BYTES_OR_ESCAPES = "timbre_torch.bytes_or_escapes"
 _STRAY_BYTES = re.compile("[\udc80-\udcff]+")
 
 
-def readable(name: str) -> str:
+def printable_name(name: str) -> str:
     """`name` with its stray bytes read as UTF-8, or else spelt out as in `caf\\xe9`."""
 
-    def decoded(stray: re.Match[str]) -> str:
+    def decode(stray: re.Match[str]) -> str:
         return stray[0].encode(errors="surrogateescape").decode(errors="backslashreplace")
 
-    return _STRAY_BYTES.sub(decoded, name)
+    return _STRAY_BYTES.sub(decode, name)
 
 
 def escape_unprintable() -> None:

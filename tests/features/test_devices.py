@@ -9,9 +9,9 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from tests.fake_device import copies_to_cpu, fake_device
 from tests.signals import padded, tone
 from timbre_torch import audio, features, models
-from timbre_torch.audio import precision
-from timbre_torch.features.curves import smoothed
-from timbre_torch.features.spectral import deltas
+from timbre_torch.audio import mixed_precision
+from timbre_torch.features.curves import smooth_curve
+from timbre_torch.features.mel import deltas
 
 aten = torch.ops.aten
 RATE = 16000
@@ -127,7 +127,7 @@ class RoundLikeTF32(TorchDispatchMode):
 
 FILTERS = {
     "resample": lambda x: audio.resample(x, 48000, 22050),
-    "smoothed": lambda x: smoothed(x, 0.2),
+    "smooth_curve": lambda x: smooth_curve(x, 0.2),
     "deltas": lambda x: deltas(x.view(1, -1, 4), torch.tensor([len(x) // 4])),
 }
 
@@ -144,5 +144,5 @@ def test_tf32_does_not_reach_a_filter_or_its_gradient(name, monkeypatch):
         return [20 * ((a - b).norm() / b.norm()).log10() for a, b in zip(found, exact, strict=True)]
 
     assert min(errors_db()) > -90  # unprotected, as the CPU is
-    monkeypatch.setattr(precision, "_TF32_DEVICES", ("cpu",))
+    monkeypatch.setattr(mixed_precision, "_TF32_DEVICES", ("cpu",))
     assert max(errors_db()) < -120

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import timbre_torch
 from tests.signals import padded, tone
 from timbre_torch import features
-from timbre_torch.features.timbre import attack_cepstra
+from timbre_torch.features.cepstra import attack_cepstra
 
 RATE = 16000
 STORED = Path(__file__).parents[1] / "stored" / "1"

@@ -8,13 +8,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_tensor,
-    misshapen,
-    plain_numbers,
-)
-from timbre_torch.audio.precision import filter_exactly
+from timbre_torch.arguments import ArrayLike, as_tensor, shape_error, unwrap_numpy_scalars
+from timbre_torch.audio.mixed_precision import filter_without_tf32
 from timbre_torch.audio.waveforms import as_samples, has_channels_last
 from timbre_torch.errors import require
 
@@ -26,7 +21,7 @@ _FAST_CHANNELS, _LONG_SAMPLES = 32, 1 << 16
 _SINC = {"lowpass_filter_width": 64, "rolloff": 0.95, "beta": 10.0}
 
 
-@plain_numbers
+@unwrap_numpy_scalars
 def resample(waveform: ArrayLike, from_rate: int, to_rate: int) -> Tensor:
     """Change the sample rate of waveforms, on their device and with gradients.
 
@@ -47,12 +42,13 @@ def resample(waveform: ArrayLike, from_rate: int, to_rate: int) -> Tensor:
     given = as_tensor("waveform", waveform)
     samples = as_samples(given)
     if from_rate != to_rate and (samples.ndim == 0 or has_channels_last(samples)):
-        raise misshapen("waveform", samples, "(..., samples), with any channels before the samples")
-    result = resampled(samples, from_rate, to_rate)
+        wanted = "(..., samples), with any channels before the samples"
+        raise shape_error("waveform", samples, wanted)
+    result = resample_last_dim(samples, from_rate, to_rate)
     return result.to(given.dtype) if given.is_floating_point() else result
 
 
-def resampled(waveform: Tensor, from_rate: int, to_rate: int) -> Tensor:
+def resample_last_dim(waveform: Tensor, from_rate: int, to_rate: int) -> Tensor:
     """`resample`, of float32 or float64 samples that are known to lie along the last dimension."""
     for rate in (from_rate, to_rate):
         require(rate > 0 and rate == int(rate), f"sample rate {rate} is not a positive integer")
@@ -61,9 +57,9 @@ def resampled(waveform: Tensor, from_rate: int, to_rate: int) -> Tensor:
     common = math.gcd(int(from_rate), int(to_rate))
     down, up = int(from_rate) // common, int(to_rate) // common
     if waveform.shape[-1] <= _BLOCK_SAMPLES:
-        return _at_once(waveform, down, up)
+        return _resample_block(waveform, down, up)
 
-    blocks = _in_blocks(waveform, down, up)
+    blocks = _resample_in_blocks(waveform, down, up)
     if waveform.requires_grad and torch.is_grad_enabled():
         return torch.cat([*blocks], dim=-1)
     # Filling the result takes half the memory of joining the blocks.
@@ -75,7 +71,7 @@ def resampled(waveform: Tensor, from_rate: int, to_rate: int) -> Tensor:
     return result
 
 
-def _in_blocks(waveform: Tensor, down: int, up: int) -> Iterator[Tensor]:
+def _resample_in_blocks(waveform: Tensor, down: int, up: int) -> Iterator[Tensor]:
     """Consecutive blocks of the result, each made with all the input that its filter reaches."""
     # Lengths are in periods of `down` samples in and `up` out, after which the phases repeat.
     margin = math.ceil(_margin_samples(down, up) / down)
@@ -83,7 +79,7 @@ def _in_blocks(waveform: Tensor, down: int, up: int) -> Iterator[Tensor]:
     for start in range(0, math.ceil(waveform.shape[-1] / down), length):
         before = min(margin, start)
         stretch = waveform[..., (start - before) * down : (start + length + margin) * down]
-        yield _at_once(stretch, down, up)[..., before * up : (before + length) * up]
+        yield _resample_block(stretch, down, up)[..., before * up : (before + length) * up]
 
 
 def _margin_samples(down: int, up: int) -> int:
@@ -91,15 +87,15 @@ def _margin_samples(down: int, up: int) -> int:
     return 256 * math.ceil(down / up)
 
 
-def _at_once(waveform: Tensor, down: int, up: int) -> Tensor:
+def _resample_block(waveform: Tensor, down: int, up: int) -> Tensor:
     if down * up > _MAX_TAPS:
-        result = _by_fft(waveform, down, up)
+        result = _resample_fft(waveform, down, up)
     else:
-        result = filter_exactly(lambda signal: _by_polyphase(signal, down, up), waveform)
+        result = filter_without_tf32(lambda signal: _resample_polyphase(signal, down, up), waveform)
     return result[..., : math.ceil(waveform.shape[-1] * up / down)]
 
 
-def _by_polyphase(waveform: Tensor, down: int, up: int) -> Tensor:
+def _resample_polyphase(waveform: Tensor, down: int, up: int) -> Tensor:
     """Resample by `up / down`, with some samples too many.
 
     torchaudio applies the same filter, but finds the length in float32 and so can drop a sample.
@@ -127,8 +123,8 @@ def _polyphase_filter(
     return design.kernel.to(device, dtype), design.width
 
 
-def _by_fft(waveform: Tensor, down: int, up: int) -> Tensor:
-    """As `_by_polyphase`, in memory that does not grow with `up * down`."""
+def _resample_fft(waveform: Tensor, down: int, up: int) -> Tensor:
+    """As `_resample_polyphase`, in memory that does not grow with `up * down`."""
     margin = _margin_samples(down, up)  # keeps the end from ringing into the start
     periods = math.ceil((waveform.shape[-1] + margin) / down)
     bins = periods * min(down, up) // 2 + 1

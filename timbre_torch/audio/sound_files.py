@@ -1,24 +1,24 @@
 """Reading and writing sound files."""
 
+import contextlib
 import io
 from pathlib import Path
+from typing import BinaryIO
 
+import numpy as np
 import soundfile
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_rate,
-    as_whole_rate,
-)
-from timbre_torch.audio.decoding import decode
-from timbre_torch.audio.reading import BLOCK_SAMPLES
+from timbre_torch.arguments import ArrayLike, as_rate, as_whole_rate
+from timbre_torch.audio.decoders import BLOCK_SAMPLES
+from timbre_torch.audio.decoders.ffmpeg import container_format, read_container
+from timbre_torch.audio.decoders.libsndfile import header_sample_rate, read_libsndfile
 from timbre_torch.audio.resampling import resample
-from timbre_torch.audio.trimming import mono_samples
-from timbre_torch.audio.waveforms import as_samples, one_sound
+from timbre_torch.audio.waveforms import as_mono, as_samples, finite_samples
 from timbre_torch.errors import InputError, require
 from timbre_torch.files import PathLike, write_atomically
+from timbre_torch.progress import warn
 
 __all__ = ["read", "write"]
 
@@ -54,13 +54,26 @@ def read(path: PathLike, sample_rate: int | None = None) -> tuple[Tensor, int]:
     """
     path = Path(path).expanduser()
     try:
-        samples, file_rate = decode(path)
+        samples, file_rate = _decode(path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
     except ValueError as error:  # ours, or a name that this system's locale cannot spell
         raise InputError(f"cannot read {path}: {error}") from error
     rate = file_rate if sample_rate is None else as_rate(sample_rate)
     return resample(torch.from_numpy(samples), file_rate, rate), rate
+
+
+def read_sample_rate(path: Path) -> int | None:
+    """A file's rate in Hz, from its header where that is enough. None if it cannot be read."""
+    try:
+        with path.open("rb") as source:
+            return header_sample_rate(source)
+    except OSError:
+        return None
+    except soundfile.LibsndfileError:
+        with contextlib.suppress(InputError):
+            return _decode(path)[1]
+        return None
 
 
 def write(path: PathLike, waveform: ArrayLike, sample_rate: int) -> None:
@@ -92,7 +105,7 @@ def encode(waveform: ArrayLike, sample_rate: int, format: str) -> bytes:
     MP3 knows only a few rates, so any other is resampled to the next one up, or to 48 kHz.
     """
     require(format.lower() in _FORMATS, f"unknown format '{format}': use {', '.join(_FORMATS)}")
-    waveform = torch.from_numpy(mono_samples(one_sound(as_samples(waveform))))
+    waveform = torch.from_numpy(finite_samples(as_mono(as_samples(waveform))))
     require(len(waveform), "the waveform holds no samples")
     sample_rate = as_whole_rate(sample_rate)
     require(sample_rate <= 192_000, f"the sample rate {sample_rate} is not 1 to 192000 Hz")
@@ -106,3 +119,22 @@ def encode(waveform: ArrayLike, sample_rate: int, format: str) -> bytes:
         for block in waveform.split(BLOCK_SAMPLES):
             file.write(block.clamp(-1, 1).numpy())
     return buffer.getvalue()
+
+
+def _decode(path: Path) -> tuple[np.ndarray, int]:
+    """A file's mono float32 samples `(samples,)` and its rate in Hz."""
+    with path.open("rb") as file:
+        head = file.peek(8)[:8]
+        require(head, "the file is empty (0 bytes)")
+        source: BinaryIO = file if file.seekable() else io.BytesIO(file.read())
+        if format := container_format(head):
+            sound = read_container(source, format)
+        else:
+            # Some MP3 files start with padding.
+            sound = read_libsndfile(source if head[0] else io.BytesIO(source.read().lstrip(b"\0")))
+    require(len(sound.samples), "it holds no samples")
+    if sound.damaged:
+        warn(f"{path} is damaged: what could not be decoded is read as silence")
+    if sound.cut_short:
+        warn(f"{path} is cut short: it ends after {len(sound.samples) / sound.rate:.2f} s")
+    return sound.samples, sound.rate

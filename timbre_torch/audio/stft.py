@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.audio.precision import without_autocast
+from timbre_torch.audio.mixed_precision import without_autocast
 from timbre_torch.errors import require
 
 __all__: list[str] = []

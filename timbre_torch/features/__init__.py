@@ -1,4 +1,4 @@
-"""From waveforms to tensors: pitch, partials and their envelopes."""
+"""From waveforms to tensors: pitch, partials, noise, mel levels and loudness."""
 
 from timbre_torch.features.curves import Contours, angles, contours
 from timbre_torch.features.envelope import (
@@ -9,12 +9,12 @@ from timbre_torch.features.envelope import (
 )
 from timbre_torch.features.harmonic import Harmonics, harmonics
 from timbre_torch.features.loudness_model import loudness
+from timbre_torch.features.mel import Frames, mel_levels
 from timbre_torch.features.noise import NoiseEnvelope, noise_envelope
 from timbre_torch.features.peaks import Peaks, spectral_peaks
-from timbre_torch.features.pitch import note_pitch
-from timbre_torch.features.pitch_track import PitchTrack, yin
+from timbre_torch.features.pitch.note import note_pitch
+from timbre_torch.features.pitch.yin import PitchTrack, yin
 from timbre_torch.features.profile import Profile, note_profile
-from timbre_torch.features.spectral import Frames, mel_levels
 
 __all__ = [
     "Contours",

@@ -1,6 +1,6 @@
-"""The scale of frequency on which a playable instrument is measured and modelled.
+"""The frequency bands in which a playable instrument is measured and modelled.
 
-It is like the mel scale: even in Hz at the bottom, and in octaves at the top.
+Their scale is like the mel scale: even in Hz at the bottom, and in octaves at the top.
 """
 
 import math
@@ -12,7 +12,7 @@ __all__: list[str] = []
 
 NUM_BANDS = 96
 TOP_HZ = 16000.0
-MOST_PARTIALS = 640  # which reach the top from 25 Hz
+MAX_PARTIALS = 640  # which reach the top from 25 Hz
 RUMBLE_HZ = 100.0  # what lies under this, and under half the pitch, is no part of a level
 _CORNER_HZ = 400.0
 _STEP = math.log1p(TOP_HZ / _CORNER_HZ) / (NUM_BANDS - 1)
@@ -34,7 +34,7 @@ def band_width_hz(hz: Tensor) -> Tensor:
     return (hz + _CORNER_HZ) * _STEP
 
 
-def at_positions(values: Tensor, position: Tensor) -> Tensor:
+def interpolate(values: Tensor, position: Tensor) -> Tensor:
     """Interpolate `values` (..., points) at fractional `position` (..., places) among them."""
     below = position.detach().floor().clamp(0, values.shape[-1] - 2)
     index = below.long()

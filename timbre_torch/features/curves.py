@@ -1,4 +1,4 @@
-"""The curves of pitch and loudness whose shapes the segmental model describes."""
+"""Contours of pitch and loudness, whose shapes the segmental model describes."""
 
 from typing import NamedTuple
 
@@ -6,39 +6,30 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_floats,
-    as_rate,
-    plain_numbers,
-)
-from timbre_torch.audio.precision import filter_exactly
+from timbre_torch.arguments import ArrayLike, as_floats, as_rate, unwrap_numpy_scalars
+from timbre_torch.audio.mixed_precision import filter_without_tf32
+from timbre_torch.audio.stft import Framing
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require, require_choice
-from timbre_torch.features import safe
-from timbre_torch.features.frames import (
-    Framing,
-    batched_like,
-    peak_normalised,
-    require_time_last,
-    resampled_batch,
-)
+from timbre_torch.features import batches, safe_math
 from timbre_torch.features.loudness_model import loudness
-from timbre_torch.features.records import as_batched_record
-from timbre_torch.features.tracking import spectra
-from timbre_torch.features.tracking.tracker import TrackedPitch, track_pitch
-from timbre_torch.features.yin_contour import yin_cents
+from timbre_torch.features.pitch import spectra
+from timbre_torch.features.pitch.corrections import LEAP_CENTS, find_octave_errors
+from timbre_torch.features.pitch.tracker import TrackedPitch, track_pitch
+from timbre_torch.features.pitch.yin import HIGHEST_HZ, dip_depths, lag_range, yin_frames
 
 __all__ = ["Contours", "angles", "contours"]
 
 _RATE, _HOP = 44100, 256
 FRAME_RATE = _RATE / _HOP
 PITCH_TRACKERS = ("hmm", "yin")
-SILENT = 1 / 50  # of the loudest frame's sones: some 50 dB down
-_LEAP_CENTS = 300  # in one frame, which no slide reaches
-_QUICK_WINDOW_SECONDS = 1024 / _RATE  # which shows the 30 Hz of flutter-tonguing
-_QUICK_PEAK = 0.1  # 70 dB SPL
+SILENCE_RATIO = 1 / 50  # of the loudest frame's sones: some 50 dB down
+_WINDOW_SECONDS = 2048 / _RATE
+_ORNAMENT_WINDOW_SECONDS = 1024 / _RATE  # which shows the 30 Hz of flutter-tonguing
+_ORNAMENT_PEAK = 0.1  # 70 dB SPL
 _MIN_CONFIDENCE = 0.4
+_YIN_LOWEST_HZ, _YIN_WINDOW = 38, round(0.0464 * _RATE)
+_YIN_THRESHOLD, _MAX_APERIODICITY = 0.1, 0.3
 
 
 class Contours(NamedTuple):
@@ -60,7 +51,7 @@ class Contours(NamedTuple):
 def as_contours(curves: Contours, like: Tensor | None = None) -> Contours:
     """A checked batch, with the type and device of `like` if that is given."""
     shapes = {"pitch_cents": "time", "loudness_sones": "time", "lengths": ""}
-    return as_batched_record(curves, shapes, like)
+    return batches.as_batched_record(curves, shapes, like)
 
 
 def contours(
@@ -91,22 +82,22 @@ def contours(
     """
     waveform, sample_rate = as_waveform(waveform, lengths), as_rate(sample_rate)
     require_choice("pitch_tracker", pitch_tracker, PITCH_TRACKERS)
-    batch, samples = resampled_batch(waveform, sample_rate, lengths, _RATE)
+    batch, samples = batches.resample_batch(waveform, sample_rate, lengths, _RATE)
     framing = Framing(batch, samples, _HOP)
-    sones = loudness(batch, _RATE, samples, window_seconds=2048 / _RATE, hop_seconds=1 / FRAME_RATE)
-    sounding = sones > SILENT * sones.amax(1, keepdim=True)
+    sones, sounding = _measure_loudness(batch, _RATE, samples, _WINDOW_SECONDS)
     if pitch_tracker == "yin":
-        cents = yin_cents(framing, _RATE, sounding)
+        cents = _yin_cents(framing, sounding)
     else:
         track = track_pitch(torch.atleast_2d(waveform), sample_rate, lengths)
-        cents = _in_our_frames(track, sones.shape[1])
+        cents = _interpolate_cents(track, sones.shape[1])
         cents = cents.where(sounding & framing.valid, torch.nan)
     # A leap is a new note, and breaks the curve.
-    cents = cents.masked_fill(F.pad(cents.diff().abs() > _LEAP_CENTS, (1, 0)), torch.nan)
-    return batched_like(waveform, Contours(cents, sones.where(sounding, torch.nan), framing.counts))
+    cents = cents.masked_fill(F.pad(cents.diff().abs() > LEAP_CENTS, (1, 0)), torch.nan)
+    curves = Contours(cents, sones.where(sounding, torch.nan), framing.counts)
+    return batches.match_batching(waveform, curves)
 
 
-def quick_contours(
+def ornament_contours(
     waveform: Tensor, sample_rate: int, lengths: ArrayLike | None = None
 ) -> Contours:
     """`contours` for ornaments, always of a batch: with half the window, and no doubtful pitch.
@@ -114,23 +105,35 @@ def quick_contours(
     Each sound's peak counts as 70 dB SPL.
     """
     rate, hop = _RATE // 2, _HOP // 2
-    batch, samples = resampled_batch(waveform, sample_rate, lengths, rate)
-    sones = loudness(
-        _QUICK_PEAK * peak_normalised(batch),
-        rate,
-        samples,
-        window_seconds=_QUICK_WINDOW_SECONDS,
-        hop_seconds=1 / FRAME_RATE,
-    )
-    sounding = sones > SILENT * sones.amax(1, keepdim=True)
+    batch, samples = batches.resample_batch(waveform, sample_rate, lengths, rate)
+    batch = _ORNAMENT_PEAK * batches.normalise_peak(batch)
+    sones, sounding = _measure_loudness(batch, rate, samples, _ORNAMENT_WINDOW_SECONDS)
     track = track_pitch(torch.atleast_2d(waveform), sample_rate, lengths)
-    sure = track._replace(f0_hz=track.f0_hz.where(track.confidence > _MIN_CONFIDENCE, torch.nan))
-    cents = _in_our_frames(sure, sones.shape[1]).where(sounding, torch.nan)
+    confident_hz = track.f0_hz.where(track.confidence > _MIN_CONFIDENCE, torch.nan)
+    cents = _interpolate_cents(track._replace(f0_hz=confident_hz), sones.shape[1])
+    cents = cents.where(sounding, torch.nan)
     return Contours(cents, sones.where(sounding, torch.nan), (samples - 1) // hop + 1)
 
 
-def _in_our_frames(track: TrackedPitch, count: int) -> Tensor:
-    """The pitch in cents, interpolated to (batch, count) of our frames."""
+def _measure_loudness(
+    batch: Tensor, rate: int, lengths: Tensor, seconds: float
+) -> tuple[Tensor, Tensor]:
+    """The sones (batch, time) under a window of `seconds`, and which frames are not silent."""
+    sones = loudness(batch, rate, lengths, window_seconds=seconds, hop_seconds=1 / FRAME_RATE)
+    return sones, sones > SILENCE_RATIO * sones.amax(1, keepdim=True)
+
+
+def _yin_cents(framing: Framing, sounding: Tensor) -> Tensor:
+    """YIN's pitch (batch, time) in the `sounding` frames, without brief octave errors; else NaN."""
+    lags = lag_range(_RATE, _YIN_LOWEST_HZ, HIGHEST_HZ)
+    track = yin_frames(framing, _RATE, lags, _YIN_WINDOW, _YIN_THRESHOLD, dip_depths)
+    cents = 6900 + 1200 * safe_math.log2(track.f0_hz / 440)
+    cents = cents.where(sounding & (track.aperiodicity < _MAX_APERIODICITY), torch.nan)
+    return cents - torch.stack([find_octave_errors(curve) for curve in cents.detach()])
+
+
+def _interpolate_cents(track: TrackedPitch, count: int) -> Tensor:
+    """The pitch in cents, interpolated to (batch, count) at `FRAME_RATE`."""
     voiced = track.f0_hz.isfinite()
     cents = 6900 + 1200 * (track.f0_hz.where(voiced, 440) / 440).log2()
     place = torch.arange(count, device=cents.device) * (_HOP * spectra.FRAME_RATE)
@@ -138,11 +141,11 @@ def _in_our_frames(track: TrackedPitch, count: int) -> Tensor:
     earlier, later = ((place // _RATE + step).minimum(last) for step in (0, 1))
     before, after = cents.gather(1, earlier), cents.gather(1, later)
     joined = voiced.gather(1, earlier) & voiced.gather(1, later)
-    joined &= (after - before).abs() < _LEAP_CENTS
+    joined &= (after - before).abs() < LEAP_CENTS
     return before.lerp(after, share).where(joined, torch.nan)
 
 
-def smoothed(curve: Tensor, seconds: float) -> Tensor:
+def smooth_curve(curve: Tensor, seconds: float) -> Tensor:
     """The mean (..., time) of the values that are present under a Hann window; NaN if none is."""
     half = round(seconds * FRAME_RATE / 2)
 
@@ -153,11 +156,11 @@ def smoothed(curve: Tensor, seconds: float) -> Tensor:
     # The centre cancels. It only keeps the sums small, and so precise.
     present, centre = curve.isfinite(), curve.detach().nanmean(-1, keepdim=True)
     parts = torch.stack([(curve - centre).where(present, 0), present.to(curve)])
-    total, weight = filter_exactly(convolve, parts.flatten(0, -2)).view_as(parts)
-    return centre + safe.divide(total, weight)
+    total, weight = filter_without_tf32(convolve, parts.flatten(0, -2)).view_as(parts)
+    return centre + safe_math.divide(total, weight)
 
 
-@plain_numbers
+@unwrap_numpy_scalars
 def angles(curve: ArrayLike, span: float, frame_rate: float = FRAME_RATE) -> Tensor:
     """Turn a curve into the angles of its slope, which `SegmentalModel` takes; with gradients.
 
@@ -169,11 +172,11 @@ def angles(curve: ArrayLike, span: float, frame_rate: float = FRAME_RATE) -> Ten
     Returns:
         (..., time) in radians. The first frame, and those at or after a missing value, are NaN.
 
-    >>> angles(torch.tensor([0.0, 0.0, 1.0]), 100, frame_rate=100).rad2deg()
+    >>> angles(torch.tensor([0.0, 0.0, 1.0]), 100, frame_rate=100).rad2deg().round()
     tensor([nan,  0., 45.])
     """
     curve = as_floats("curve", curve)
-    require_time_last("curve", curve)
+    batches.require_time_last("curve", curve)
     require(abs(span) > 0, f"span must be a number other than 0, not {span}")
     require(frame_rate > 0, f"frame_rate must be positive, not {frame_rate}")
     return slope_angles(curve, span, frame_rate)

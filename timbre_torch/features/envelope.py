@@ -9,15 +9,14 @@ from timbre_torch.arguments import (
     ArrayLike,
     as_floats,
     as_labels,
-    expanded,
-    misshapen,
-    plain_numbers,
+    expand_to_fit,
+    shape_error,
+    unwrap_numpy_scalars,
 )
 from timbre_torch.errors import require_choice
-from timbre_torch.features import safe
-from timbre_torch.features.frames import require_time_last
+from timbre_torch.features import safe_math
+from timbre_torch.features.batches import as_batched_record, require_time_last
 from timbre_torch.features.harmonic import Harmonics, as_harmonics
-from timbre_torch.features.records import as_batched_record
 
 __all__ = ["PartialEnvelopes", "partial_envelopes", "relative_level", "release_frames"]
 
@@ -77,13 +76,13 @@ def partial_envelopes(partials: Harmonics, *, excitation: str = "auto") -> Parti
     weight = 10 ** (level_db / 10)
     sounding = weight > 0
     peak = partials.amplitude.where(sounding[..., None], 0).norm(dim=-1).amax(-1)
-    peak_db = 20 * safe.log10(peak)
-    partials_db = 20 * safe.log10(partials.amplitude) - peak_db[..., None, None]
+    peak_db = 20 * safe_math.log10(peak)
+    partials_db = 20 * safe_math.log10(partials.amplitude) - peak_db[..., None, None]
     partials_db = partials_db.where(partials.audible, torch.nan)
-    release = _release(level_db, excitation, _SUSTAIN_DB)
+    release = _release_mask(level_db, excitation, _SUSTAIN_DB)
     voiced = sounding & ~partials.f0_hz.isnan()
     weight = weight.where(voiced, 0)
-    f0_hz = safe.divide((partials.f0_hz.where(voiced, 0) * weight).sum(-1), weight.sum(-1))
+    f0_hz = safe_math.divide((partials.f0_hz.where(voiced, 0) * weight).sum(-1), weight.sum(-1))
     return PartialEnvelopes(partials_db, level_db, release, f0_hz, peak_db, partials.lengths)
 
 
@@ -102,19 +101,19 @@ def relative_level(amplitude: ArrayLike, lengths: ArrayLike | None = None) -> Te
     """
     amplitude = as_floats("amplitude", amplitude)
     if amplitude.ndim < 2 or amplitude.shape[-2] == 0:
-        raise misshapen("amplitude", amplitude, "(..., time, partials) with a frame")
+        raise shape_error("amplitude", amplitude, "(..., time, partials) with a frame")
     if lengths is not None:
         lengths = as_labels("lengths", lengths, amplitude.device)
         to_fit = f"amplitude {tuple(amplitude.shape)}"
-        lengths = expanded("lengths", lengths, amplitude.shape[:-2], to_fit)
+        lengths = expand_to_fit("lengths", lengths, amplitude.shape[:-2], to_fit)
         time = torch.arange(amplitude.shape[-2], device=amplitude.device)
         amplitude = amplitude.where((time < lengths[..., None])[..., None], 0)
     energy = amplitude.square().sum(-1)
-    ratio = safe.divide(energy, energy.amax(-1, keepdim=True))
-    return (10 * safe.log10(ratio)).where(energy > 0, -torch.inf)
+    ratio = safe_math.divide(energy, energy.amax(-1, keepdim=True))
+    return (10 * safe_math.log10(ratio)).where(energy > 0, -torch.inf)
 
 
-@plain_numbers
+@unwrap_numpy_scalars
 def release_frames(
     level_db: ArrayLike, *, excitation: str = "auto", sustain_db: float = _SUSTAIN_DB
 ) -> Tensor:
@@ -135,10 +134,10 @@ def release_frames(
     """
     level_db = as_floats("level_db", level_db)
     require_time_last("level_db", level_db)
-    return _release(level_db, excitation, sustain_db)
+    return _release_mask(level_db, excitation, sustain_db)
 
 
-def _release(level_db: Tensor, excitation: str, sustain_db: float) -> Tensor:
+def _release_mask(level_db: Tensor, excitation: str, sustain_db: float) -> Tensor:
     require_choice("excitation", excitation, EXCITATIONS)
     first, last = true_span(level_db >= sustain_db)
     middle, peak = (first + last) / 2, level_db.argmax(-1)

@@ -12,14 +12,15 @@ from timbre_torch.arguments import (
     as_count,
     as_like,
     as_rate,
-    one_each,
-    plain_numbers,
+    expand_to_batch,
+    unwrap_numpy_scalars,
 )
+from timbre_torch.audio import stft
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require
-from timbre_torch.features import safe
-from timbre_torch.features.frames import Framing, batched_like, fast_size, power_of
-from timbre_torch.features.records import as_record
+from timbre_torch.features import safe_math
+from timbre_torch.features.bands import partial_ratios
+from timbre_torch.features.batches import as_record, frame_batch, match_batching
 
 __all__ = ["Harmonics", "harmonics"]
 
@@ -78,7 +79,7 @@ def as_harmonics(partials: Harmonics) -> Harmonics:
     return as_record(partials, shapes)
 
 
-@plain_numbers
+@unwrap_numpy_scalars
 def harmonics(
     waveform: ArrayLike,
     sample_rate: int,
@@ -115,9 +116,9 @@ def harmonics(
     (0.5, [True, False])
     """
     waveform, sample_rate = as_waveform(waveform, lengths), as_rate(sample_rate)
-    framing = Framing.of(waveform, sample_rate, lengths, hop_seconds)
+    framing = frame_batch(waveform, sample_rate, lengths, hop_seconds)
     batch, valid, energy = framing.batch, framing.valid, framing.amplitudes().square()
-    pitch = one_each("f0_hz", as_like("f0_hz", f0_hz, batch), len(batch))
+    pitch = expand_to_batch("f0_hz", as_like("f0_hz", f0_hz, batch), len(batch))
     fits = ((pitch >= 10) & pitch.isfinite()) | pitch.isnan()
     require(fits.all(), "f0_hz must be finite and at least 10 Hz, or NaN for no pitch")
     num_partials = as_count("num_partials", num_partials)
@@ -128,24 +129,24 @@ def harmonics(
     inharmonicity = torch.zeros_like(pitch)
     seconds = (_PERIODS / pitch).clamp_min(_MIN_WINDOW_SECONDS)
     windows = enumerate((seconds * sample_rate).tolist())
-    sizes = {row: fast_size(size) for row, size in windows if not math.isnan(size)}
+    sizes = {row: stft.fast_fft_size(size) for row, size in windows if not math.isnan(size)}
     for size in sorted(set(sizes.values())):
         rows = framing.counts.new_tensor([row for row, own in sizes.items() if own == size])
         frames, bin_hz = framing.frames(size, rows=rows), sample_rate / (2 * size)
         comb = _Comb(pitch[rows] / bin_hz, num_partials, min(max_hz / bin_hz, size - _LOBE))
-        probes = framing.spread(frames.detach(), _STRETCH_FRAMES, energy[rows])
+        probes = stft.sample_frames(frames.detach(), energy[rows], _STRETCH_FRAMES)
         inharmonicity[rows] = comb.fit_stretch(_spectra(probes))
-        for note, time in framing.chunks(valid[rows], 2 * size):
+        for note, time in stft.frame_chunks(frames, valid[rows], 2 * size):
             own, between, f0_bins = comb.measure(_spectra(frames[note, time]), note)
             power[rows[note], time, : comb.count] = own
             gaps[rows[note], time, : comb.count + 1] = between
             track[rows[note], time] = f0_bins * bin_hz
 
-    audible = power > _noise(gaps.detach(), valid) * 10 ** (min_snr_db / 10)
+    audible = power > _noise_floor(gaps.detach(), valid) * 10 ** (min_snr_db / 10)
     audible &= power > power.amax(-1, keepdim=True) * 10 ** (-_RANGE_DB / 10)
-    noise = safe.sqrt((gaps[..., :-1] + gaps[..., 1:]) / 2) * (power > 0)
-    result = Harmonics(safe.sqrt(power), audible, track, inharmonicity, framing.counts, noise)
-    return batched_like(waveform, result)
+    noise = safe_math.sqrt((gaps[..., :-1] + gaps[..., 1:]) / 2) * (power > 0)
+    result = Harmonics(safe_math.sqrt(power), audible, track, inharmonicity, framing.counts, noise)
+    return match_batching(waveform, result)
 
 
 def harmonic_series(f0: Tensor, count: int) -> Tensor:
@@ -156,11 +157,11 @@ def harmonic_series(f0: Tensor, count: int) -> Tensor:
 def _spectra(frames: Tensor) -> Tensor:
     """Power spectra, scaled so that a sinusoid's bins sum to its squared amplitude."""
     size = frames.shape[-1]
-    window = torch.blackman_window(size, device=frames.device, dtype=frames.dtype)
-    return power_of(torch.fft.rfft(frames * (window * (2 / size) ** 0.5 / window.norm()), 2 * size))
+    window = stft.make_window("blackman", size, frames)
+    return stft.power_spectra(frames, window * (2 / size) ** 0.5 / window.norm(), 2 * size)
 
 
-def _noise(gaps: Tensor, valid: Tensor) -> Tensor:
+def _noise_floor(gaps: Tensor, valid: Tensor) -> Tensor:
     """The noise in each partial's band: the mean of the four nearest gaps over three frames."""
     sums = F.avg_pool2d(F.pad(gaps, (1, 1), mode="replicate"), (3, 4), stride=1, padding=(1, 0))
     counts = F.avg_pool1d(valid.to(gaps), 3, stride=1, padding=1)
@@ -176,13 +177,12 @@ class _Comb:
 
     def __init__(self, f0: Tensor, num_partials: int, limit: float) -> None:
         # Partials that are over the limit in every note need no work.
-        most = int(limit / f0.detach().min() * 2 ** (_PITCH_RANGE_CENTS / 1200)) + 2
-        self.count, self.limit = min(num_partials, most), limit
+        under_limit = int(limit / f0.detach().min() * 2 ** (_PITCH_RANGE_CENTS / 1200)) + 2
+        self.count, self.limit = min(num_partials, under_limit), limit
         like: dict[str, Any] = {"dtype": f0.dtype, "device": f0.device}
-        self.numbers = torch.arange(1, self.count + 1, **like)
         self.lobe = torch.arange(-_LOBE, _LOBE + 1, **like)
         self.stretches = torch.linspace(1, _MAX_STRETCH, _STRETCH_STEPS, **like)
-        self.inside = f0[:, None] * self.numbers < limit  # (notes, partials)
+        self.inside = harmonic_series(f0, self.count) < limit  # (notes, partials)
         cents = torch.linspace(-_PITCH_RANGE_CENTS, _PITCH_RANGE_CENTS, _PITCH_STEPS, **like)
         self.pitches = f0[:, None] * (cents / 1200).exp2()  # (notes, candidates)
 
@@ -193,14 +193,15 @@ class _Comb:
         candidates = (self.stretches.square() - 1) / highest.square()
         scores = torch.empty_like(candidates)
         for note, spectrum in enumerate(spectra):
-            bins = (self._ratios(candidates[note])[:, None] * self.pitches[note, :, None]).add_(0.5)
+            ratios = partial_ratios(candidates[note], self.count)
+            bins = (ratios[:, None] * self.pitches[note, :, None]).add_(0.5)
             teeth = bins.clamp_max_(spectrum.shape[1] - 1).mul_(self.inside[note]).int()
             roots = F.pad(spectrum[:, 1:].T.sqrt().sqrt(), (0, 0, 1, 0)).contiguous()
             sums = F.embedding_bag(teeth.flatten(0, 1), roots, mode="sum")  # in every frame at once
             scores[note] = sums.view(_STRETCH_STEPS, _PITCH_STEPS, -1).amax(1).sum(1)
         scores[:, 0] *= 1.02  # a note is harmonic unless it clearly is not
         inharmonicity = candidates.gather(1, scores.argmax(1, keepdim=True))[:, 0]
-        self.ratios = self._ratios(inharmonicity)
+        self.ratios = partial_ratios(inharmonicity, self.count)
         teeth = (self.pitches[..., None] * self.ratios[:, None] + 0.5).long()
         self.teeth = teeth.clamp_max(spectra.shape[2] - 1) * self.inside[:, None]
         return inharmonicity
@@ -211,18 +212,18 @@ class _Comb:
         ratios, f0 = self.ratios[note], self._best_pitch(spectra, note)
         expected, lobe = f0 * ratios, self.lobe
         bins = expected.round()[..., None] + lobe
-        band = _look_up(spectra, bins)
-        centroids = safe.divide((band * bins).sum(2), band.sum(2))
+        band = _gather_bins(spectra, bins)
+        centroids = safe_math.divide((band * bins).sum(2), band.sum(2))
         centroids = centroids.where(centroids.isfinite(), expected)
         # Real partials stray from the comb, but a band must not slide onto a neighbour's lobe.
         reach = (f0 / 2 - _LOBE).clamp_min(0)
         centres = expected + (centroids.detach() - expected).clamp(-reach, reach)
-        power = _look_up(spectra, centres[..., None] + lobe).sum(2) * (expected < self.limit)
+        power = _gather_bins(spectra, centres[..., None] + lobe).sum(2) * (expected < self.limit)
 
         half_gaps = F.pad(expected, (1, 0)).diff() / 2
         middles = torch.cat([expected - half_gaps, expected[:, -1:] + half_gaps[:, -1:]], 1)
-        gaps = _look_up(spectra, middles[..., None] + lobe[_LOBE - 1 : _LOBE + 2]).mean(2)
-        measured = safe.divide((power * centroids / ratios).sum(1), power.sum(1))
+        gaps = _gather_bins(spectra, middles[..., None] + lobe[_LOBE - 1 : _LOBE + 2]).mean(2)
+        measured = safe_math.divide((power * centroids / ratios).sum(1), power.sum(1))
         given = self.pitches[note, _PITCH_STEPS // 2]
         return power, gaps * len(lobe), measured.where(measured.isfinite(), given)
 
@@ -234,13 +235,8 @@ class _Comb:
         scores = roots.gather(1, teeth.flatten(1)).view_as(teeth).sum(2)
         return self.pitches[note].gather(1, scores.argmax(1, keepdim=True))
 
-    def _ratios(self, inharmonicity: Tensor) -> Tensor:
-        """(strings, partials): each partial's frequency over the first's."""
-        stiffness = inharmonicity[:, None]
-        return self.numbers * ((1 + stiffness * self.numbers.square()) / (1 + stiffness)).sqrt()
 
-
-def _look_up(spectra: Tensor, bins: Tensor) -> Tensor:
+def _gather_bins(spectra: Tensor, bins: Tensor) -> Tensor:
     """The values of `spectra` (frames, bins) nearest to `bins` (frames, ...)."""
     index = (bins + 0.5).long().clamp_(0, spectra.shape[1] - 1)
     return spectra.gather(1, index.flatten(1)).view_as(index)

@@ -7,15 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_rate,
-    plain_numbers,
-)
+from timbre_torch.arguments import ArrayLike, as_rate, unwrap_numpy_scalars
+from timbre_torch.audio.stft import Framing, even_fft_size, hop_samples
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require
-from timbre_torch.features.frames import Framing, as_batch, hop_samples
-from timbre_torch.features.spectral import map_spectra, transform_size
+from timbre_torch.features.batches import as_batch
 
 __all__ = ["loudness"]
 
@@ -31,7 +27,7 @@ _BAND_CAMS = np.arange(0.8, 41, 0.25)
 _LEVELS_DB = np.arange(20, 121, 10)  # at which the filters' lower skirts are tabulated
 
 
-@plain_numbers
+@unwrap_numpy_scalars
 def loudness(
     waveform: ArrayLike,
     sample_rate: int,
@@ -64,20 +60,20 @@ def loudness(
     batch, lengths = as_batch(waveform, lengths)
     size, hop = round(window_seconds * sample_rate), hop_samples(hop_seconds, sample_rate)
     require(size >= 16, f"window_seconds={window_seconds} is under 16 samples")
-    ear = _Ear(size, sample_rate, batch)
+    model = _LoudnessModel(size, sample_rate, batch)
     time = torch.arange(2 * size, device=batch.device).to(batch) / sample_rate
     tone = 100 * torch.sin(2 * torch.pi * 1000 * time)  # 40 dB SPL
-    one_sone = map_spectra(Framing(*as_batch(tone, None), size), size, ear, 1)[0, 1]
+    one_sone = Framing(*as_batch(tone, None), size).map_power_spectra(size, model, 1)[0, 1]
     pressure = Framing(batch * 10 ** (full_scale_db / 20), lengths, hop)
-    sones = map_spectra(pressure, size, ear, 1)[..., 0] / one_sone
+    sones = pressure.map_power_spectra(size, model, 1)[..., 0] / one_sone
     return sones[0] if waveform.ndim == 1 else sones
 
 
-class _Ear:
+class _LoudnessModel:
     """From power spectra (frames, bins), with 0 dB SPL as 1, to unscaled loudness (frames, 1)."""
 
     def __init__(self, size: int, sample_rate: int, like: Tensor) -> None:
-        arrays = _tables(transform_size(size), sample_rate)
+        arrays = _filter_tables(even_fft_size(size), sample_rate)
         tables = [torch.from_numpy(array).to(like) for array in arrays]
         self.bands, self.widths, self.filters, self.threshold, self.levels_db = tables
         # Below 500 Hz the cochlea amplifies less, and so compresses less.
@@ -100,8 +96,12 @@ class _Ear:
 
 
 @functools.lru_cache(maxsize=8)
-def _tables(size: int, sample_rate: int) -> tuple[np.ndarray, ...]:
-    """Bins to narrow bands; those to the power in one bandwidth; and, by level, to the filters."""
+def _filter_tables(size: int, sample_rate: int) -> tuple[np.ndarray, ...]:
+    """The constants of `_LoudnessModel`.
+
+    They are the matrices from FFT bins to narrow bands, from those to the power in one ERB, and
+    from those at each level to the auditory filters; each filter's threshold; and the levels.
+    """
     hz = np.fft.rfftfreq(size, 1 / sample_rate).clip(1)
     ear_db = np.interp(np.log(hz), np.log(_EAR_HZ + _TREBLE_HZ), _EAR_DB + _TREBLE_DB)
     distance = np.abs(21.366 * np.log10(0.004368 * hz[:, None] + 1) - _BAND_CAMS) / 0.25

@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple, Self
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.arguments import (
@@ -12,15 +13,15 @@ from timbre_torch.arguments import (
     as_floats,
     as_rate,
     device_of,
-    plain,
-    plain_numbers,
+    to_builtin,
+    unwrap_numpy_scalars,
 )
+from timbre_torch.audio.stft import even_fft_size
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require
-from timbre_torch.features import safe
-from timbre_torch.features.frames import Framing
+from timbre_torch.features import safe_math
+from timbre_torch.features.batches import frame_batch
 from timbre_torch.features.peaks import HOP_SECONDS
-from timbre_torch.features.spectral import map_spectra, transform_size
 
 __all__ = ["NoiseEnvelope", "noise_envelope"]
 
@@ -52,7 +53,7 @@ class NoiseEnvelope(NamedTuple):
     hop_seconds: float
     lengths: Tensor | None = None
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def changed(self, *, stretch: float = 1.0, semitones: float = 0.0) -> Self:
         """Stretch and transpose the noise at the same power, as `Partials.changed` does.
 
@@ -82,7 +83,7 @@ class NoiseEnvelope(NamedTuple):
 def as_noise(noise: NoiseEnvelope) -> NoiseEnvelope:
     """With its bands and density as `as_spectrum` gives them, and its hop as a Python number."""
     band_hz, density = as_spectrum(noise.band_hz, noise.density)
-    return NoiseEnvelope(band_hz, density, plain(noise.hop_seconds), noise.lengths)
+    return NoiseEnvelope(band_hz, density, to_builtin(noise.hop_seconds), noise.lengths)
 
 
 def as_spectrum(band_hz: ArrayLike, density: ArrayLike) -> tuple[Tensor, Tensor]:
@@ -98,7 +99,7 @@ def as_spectrum(band_hz: ArrayLike, density: ArrayLike) -> tuple[Tensor, Tensor]
     return band_hz, density
 
 
-@plain_numbers
+@unwrap_numpy_scalars
 def noise_envelope(
     waveform: ArrayLike,
     sample_rate: int,
@@ -128,19 +129,19 @@ def noise_envelope(
     (torch.Size([173, 35]), 1.0)
     """
     waveform, sample_rate = as_waveform(waveform, lengths), as_rate(sample_rate)
-    framing = Framing.of(waveform, sample_rate, lengths, hop_seconds)
-    centres = _auditory_bands(sample_rate / 2)
+    framing = frame_batch(waveform, sample_rate, lengths, hop_seconds)
+    centres = _erb_frequencies(sample_rate / 2)
     band_hz = framing.batch.new_tensor(centres)
     powers, first = [], 0
     for below_hz, window_seconds in _WINDOW_SECONDS_BELOW_HZ.items():
         stop = sum(hz < below_hz for hz in centres)
         if stop > first:
             size = max(4, 2 * framing.hop, round(window_seconds * sample_rate))
-            bank = _mean_density_bank(band_hz, transform_size(size), sample_rate)[:, first:stop]
+            bank = _mean_density_bank(band_hz, even_fft_size(size), sample_rate)[:, first:stop]
             reduce = functools.partial(torch.matmul, other=bank)
-            powers.append(map_spectra(framing, size, reduce, stop - first))
+            powers.append(framing.map_power_spectra(size, reduce, stop - first))
         first = stop
-    density, hop_seconds = safe.sqrt(torch.cat(powers, 2)), framing.hop / sample_rate
+    density, hop_seconds = safe_math.sqrt(torch.cat(powers, 2)), framing.hop / sample_rate
     if waveform.ndim == 1:
         return NoiseEnvelope(band_hz, density[0], hop_seconds)
     return NoiseEnvelope(band_hz, density, hop_seconds, framing.counts)
@@ -157,11 +158,10 @@ def band_overlaps(band_hz: Tensor, size: int, sample_rate: int) -> Tensor:
     # The share of each interval between two bands that lies under each edge.
     share = ((edges[:, None] - band_hz[:-1]) / widths).clamp(0, 1)
     overlap, middle = share.diff(dim=0) * widths, (share[1:] + share[:-1]) / 2
-    pad = torch.nn.functional.pad
-    return pad(overlap * (1 - middle), (0, 1)) + pad(overlap * middle, (1, 0))
+    return F.pad(overlap * (1 - middle), (0, 1)) + F.pad(overlap * middle, (1, 0))
 
 
-def _auditory_bands(top_hz: float) -> list[float]:
+def _erb_frequencies(top_hz: float) -> list[float]:
     """Frequencies from 0 to `top_hz`, evenly spaced on the ERB scale and at most one ERB apart."""
     corner_hz = _ERB_HZ / _ERB_SLOPE
     span = math.log1p(top_hz / corner_hz)
@@ -170,7 +170,7 @@ def _auditory_bands(top_hz: float) -> list[float]:
 
 
 def _mean_density_bank(band_hz: Tensor, size: int, sample_rate: int) -> Tensor:
-    """(bins, bands): from the spectra of `map_spectra` to each band's mean power in one Hz."""
+    """(bins, bands): from `map_power_spectra`'s spectra to each band's mean power in one Hz."""
     overlaps = band_overlaps(band_hz, size, sample_rate)
     # The bins of those spectra sum to twice the variance.
     return overlaps / overlaps.sum(0) / (2 * sample_rate / size)

@@ -7,30 +7,24 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_count,
-    as_rate,
-    plain_numbers,
-)
+from timbre_torch.arguments import ArrayLike, as_count, as_rate, unwrap_numpy_scalars
+from timbre_torch.audio import stft
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require
-from timbre_torch.features import safe
-from timbre_torch.features.frames import Framing, batched_like, power_of
-from timbre_torch.features.spectral import transform_size
+from timbre_torch.features import safe_math
+from timbre_torch.features.batches import frame_batch, match_batching
 
 __all__ = ["Peaks", "spectral_peaks"]
 
 HOP_SECONDS = 256 / 44100
 # The Blackman-Harris window's side lobes are 92 dB down, so nothing above this is one.
 _RANGE_DB = 84.0
-_WINDOW_TERMS = (0.35875, 0.48829, 0.14128, 0.01168)
 _WINDOWS_SECONDS = tuple(size / 44100 for size in (1024, 1536, 2048, 3072, 4096, 6144))
-_USUAL = 2  # of those windows
+_DEFAULT_WINDOW = 2  # an index into those
 _AUDIBLE_HZ = 22050  # above, a file may be empty, which says nothing of its noise
 # A window is tried on so many frames, at so many samples within the horizon of their centres.
 _PROBES, _PROBE_SAMPLES, _HORIZON_SECONDS = 16, 64, 0.012
-_TOLERANCE_DB, _LEAST_ERROR = 0.5, 1e-5
+_TOLERANCE_DB, _MIN_ERROR = 0.5, 1e-5
 _QUARTILE_TO_MEDIAN = math.log(2) / math.log(4 / 3)  # of the power of noise
 
 
@@ -54,7 +48,7 @@ class Peaks(NamedTuple):
     """(batch,): the window that each sound was given."""
 
 
-@plain_numbers
+@unwrap_numpy_scalars
 def spectral_peaks(
     waveform: ArrayLike,
     sample_rate: int,
@@ -89,46 +83,44 @@ def spectral_peaks(
     (tensor([440.,  nan]), tensor([0.5000,    nan]))
     """
     waveform, sample_rate = as_waveform(waveform, lengths), as_rate(sample_rate)
-    framing = Framing.of(waveform, sample_rate, lengths, hop_seconds)
+    framing = frame_batch(waveform, sample_rate, lengths, hop_seconds)
     batch, valid = framing.batch, framing.valid
     max_peaks = as_count("max_peaks", max_peaks)
     if window_seconds is None:
-        sizes = _best_sizes(framing, sample_rate, max_peaks, min_snr_db)
+        sizes = _choose_window_sizes(framing, sample_rate, max_peaks, min_snr_db)
     else:
         samples = window_seconds * sample_rate
         require(16 <= samples <= 1 << 20, f"window_seconds={window_seconds} is out of range")
-        sizes = torch.full_like(framing.counts, transform_size(round(samples)))
+        sizes = torch.full_like(framing.counts, stft.even_fft_size(round(samples)))
     found = batch.new_full((3, *valid.shape, max_peaks), torch.nan)
     for size in sizes.unique().tolist():
         frames, window = framing.frames(size), _window(size, batch)
-        for row, time in framing.chunks(valid & (sizes == size)[:, None], size):
-            peaks = _pick(frames[row, time] * window, sample_rate, max_peaks, min_snr_db)
+        for row, time in stft.frame_chunks(frames, valid & (sizes == size)[:, None], size):
+            spectra = stft.frame_spectra(frames[row, time], window)
+            peaks = _pick_peaks(spectra, sample_rate, max_peaks, min_snr_db)
             peaks[0] *= sample_rate / size
             found[:, row, time, : peaks.shape[2]] = peaks
     hop, windows = framing.hop / sample_rate, sizes.to(batch) / sample_rate
-    return batched_like(waveform, Peaks(found[0], found[1], found[2], hop, windows))
+    return match_batching(waveform, Peaks(found[0], found[1], found[2], hop, windows))
 
 
 def _window(size: int, like: Tensor) -> Tensor:
-    """Scaled so that a sinusoid's peak is its amplitude."""
-    window = torch.signal.windows.general_cosine(
-        size, a=_WINDOW_TERMS, sym=False, dtype=like.dtype, device=like.device
-    )
+    """A Blackman-Harris window, scaled so that a sinusoid's peak is its amplitude."""
+    window = stft.make_window("blackman-harris", size, like)
     return window * (2 / window.sum())
 
 
-def _pick(frames: Tensor, sample_rate: int, count: int, min_snr_db: float) -> Tensor:
-    """Bins, amplitudes and phases (3, frames, peaks) from windowed `frames` (frames, size)."""
-    spectra = torch.fft.rfft(frames)
-    power = power_of(spectra)
+def _pick_peaks(spectra: Tensor, sample_rate: int, count: int, min_snr_db: float) -> Tensor:
+    """Bins, amplitudes and phases (3, frames, peaks) from complex `spectra` (frames, bins)."""
+    power = stft.squared_magnitude(spectra)
     bins, present = _peak_bins(power.detach(), sample_rate, count, min_snr_db)
     # The main lobe is nearly Gaussian, so a parabola through its logarithm finds its top.
     around = [power.gather(1, bins + step) for step in (-1, 0, 1)]
-    before, level, after = (safe.log(values.clamp_min(1e-37)) for values in around)
-    offset = safe.parabola_vertex(before, level, after).clamp(-0.5, 0.5)
+    before, level, after = (safe_math.log(values.clamp_min(1e-37)) for values in around)
+    offset = safe_math.parabola_vertex(before, level, after).clamp(-0.5, 0.5)
     amplitude = ((level + (offset * (after - before) / 4).clamp_max(0.2)) / 2).exp()
     # Moving the origin of time to the frame's centre turns over every odd bin.
-    phase = safe.angle(spectra.gather(1, bins) * (1 - 2 * (bins % 2)))
+    phase = safe_math.angle(spectra.gather(1, bins) * (1 - 2 * (bins % 2)))
     return torch.stack([bins + offset, amplitude, phase]).where(present, torch.nan)
 
 
@@ -151,30 +143,37 @@ def _peak_bins(power: Tensor, rate: int, count: int, min_snr_db: float) -> tuple
 
 
 @torch.no_grad()
-def _best_sizes(framing: Framing, sample_rate: int, count: int, min_snr_db: float) -> Tensor:
+def _choose_window_sizes(
+    framing: stft.Framing, sample_rate: int, count: int, min_snr_db: float
+) -> Tensor:
     """For each sound (batch,), the longest window of those whose peaks predict it about best.
 
     Too short a window merges partials, and too long a one blurs their movement. Either way,
     steady sinusoids at its peaks stray from the waveform around the frame's centre.
     """
     batch = framing.batch
-    sizes = [max(16, transform_size(round(seconds * sample_rate))) for seconds in _WINDOWS_SECONDS]
-    frames = framing.spread(framing.frames(sizes[-1]), _PROBES).flatten(0, 1)
+    sizes = [
+        max(16, stft.even_fft_size(round(seconds * sample_rate))) for seconds in _WINDOWS_SECONDS
+    ]
+    frames = stft.sample_frames(framing.frames(sizes[-1]), framing.amplitudes(), _PROBES).flatten(
+        0, 1
+    )
     seconds = torch.linspace(-1, 1, _PROBE_SAMPLES, device=batch.device) * _HORIZON_SECONDS
     time = (seconds * sample_rate).long()
-    wanted = frames[:, sizes[-1] // 2 + time]
-    taper = torch.hann_window(_PROBE_SAMPLES, dtype=batch.dtype, device=batch.device)
+    target = frames[:, sizes[-1] // 2 + time]
+    taper = stft.make_window("hann", _PROBE_SAMPLES, batch)
     errors = []
     for size in sizes:
         middle = frames[:, (sizes[-1] - size) // 2 :][:, :size]
-        peaks = _pick(middle * _window(size, batch), sample_rate, count, min_snr_db)
+        spectra = stft.frame_spectra(middle, _window(size, batch))
+        peaks = _pick_peaks(spectra, sample_rate, count, min_snr_db)
         bins, amplitude, phase = peaks.nan_to_num()[..., None]
         waves = amplitude * (phase + bins * time * (2 * math.pi / size)).cos()
-        error = ((wanted - waves.sum(1)).square() + _LEAST_ERROR * wanted.square()) * taper
+        error = ((target - waves.sum(1)).square() + _MIN_ERROR * target.square()) * taper
         errors.append(error.sum(1).clamp_min(1e-30).log10().view(len(batch), -1).mean(1))
     error_db = 10 * torch.stack(errors, 1)
     good = error_db <= error_db.amin(1, keepdim=True) + _TOLERANCE_DB
     # With all equally good, a longer window than the usual one would only blur births.
     options = framing.counts.new_tensor(sizes)
-    longest_allowed = (good.byte().argmax(1) + 1).clamp(_USUAL, len(sizes) - 1)
+    longest_allowed = (good.byte().argmax(1) + 1).clamp(_DEFAULT_WINDOW, len(sizes) - 1)
     return (options * good).amax(1).minimum(options[longest_allowed])

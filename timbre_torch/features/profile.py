@@ -8,17 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_whole_rate,
-)
-from timbre_torch.features import safe
+from timbre_torch.arguments import ArrayLike, as_whole_rate
+from timbre_torch.features import batches, safe_math
+from timbre_torch.features.cepstra import mel_cepstra
 from timbre_torch.features.envelope import true_span
-from timbre_torch.features.frames import checked_batch, peak_normalised, resampled_batch
 from timbre_torch.features.harmonic import harmonics
-from timbre_torch.features.pitch import voted_pitch
-from timbre_torch.features.records import as_batched_record
-from timbre_torch.features.timbre import mel_cepstra
+from timbre_torch.features.pitch.note import vote_on_pitch
 
 __all__ = ["Profile", "note_profile"]
 
@@ -46,7 +41,7 @@ class Profile(NamedTuple):
     """(batch, time, 48), beside each partial."""
     cents: Tensor
     """(batch, time), from `f0_hz`."""
-    cepstra: Tensor
+    profile_cepstra: Tensor
     """(batch, half of time, 37): mel cepstra and their deltas, for every other frame."""
     f0_hz: Tensor
     """(batch,): the note's pitch; 440 for silence."""
@@ -59,7 +54,7 @@ def as_profile(notes: Profile, like: Tensor) -> Profile:
     by_partial = f"time {NUM_PARTIALS}"
     shapes = {"partials_db": by_partial, "noise_db": by_partial, "cents": "time"}
     shapes |= {"cepstra": f"steps {NUM_CEPSTRA}", "f0_hz": "", "lengths": ""}
-    return as_batched_record(notes, shapes, like)
+    return batches.as_batched_record(notes, shapes, like)
 
 
 def note_profile(
@@ -82,53 +77,57 @@ def note_profile(
     >>> note_profile(tone[None], 16000).partials_db.shape
     torch.Size([1, 45, 48])
     """
-    return measure(*opening(waveform, as_whole_rate(sample_rate), lengths))
+    return measure_profile(*cut_openings(waveform, as_whole_rate(sample_rate), lengths))
 
 
-def measure(batch: Tensor, lengths: Tensor, f0_hz: Tensor | None = None) -> Profile:
-    """The profile of an `opening`."""
+def measure_profile(batch: Tensor, lengths: Tensor, f0_hz: Tensor | None = None) -> Profile:
+    """The profile of notes from `cut_openings`."""
     if f0_hz is None:
-        f0_hz = voted_pitch(batch, RATE, lengths, _PITCH_FRAMES, None).nan_to_num(440)
+        f0_hz = vote_on_pitch(batch, RATE, lengths, _PITCH_FRAMES, None).nan_to_num(440)
     options: dict[str, Any] = {"num_partials": NUM_PARTIALS, "max_hz": MAX_HZ}
     found = harmonics(batch, RATE, f0_hz, lengths, hop_seconds=HOP / RATE, **options)
     peak = found.amplitude.norm(dim=2).amax(1).clamp_min(1e-30)[:, None, None]
-    partials_db = (20 * safe.log10(safe.divide(found.amplitude, peak))).clamp_min(FLOOR_DB)
-    noise_db = (20 * safe.log10(safe.divide(found.noise, peak))).clamp_min(FLOOR_DB)
-    cents = (1200 * safe.log2(found.f0_hz / f0_hz[:, None])).nan_to_num().clamp(-200, 200)
-    return Profile(partials_db, noise_db, cents, cepstra(batch, lengths), f0_hz, found.lengths)
+    partials_db, noise_db = _relative_db(found.amplitude, peak), _relative_db(found.noise, peak)
+    cents = (1200 * safe_math.log2(found.f0_hz / f0_hz[:, None])).nan_to_num().clamp(-200, 200)
+    cepstra = profile_cepstra(batch, lengths)
+    return Profile(partials_db, noise_db, cents, cepstra, f0_hz, found.lengths)
 
 
-def cepstra(batch: Tensor, lengths: Tensor, semitones: int = 0) -> Tensor:
-    """The field `cepstra` of an `opening`, played so much higher."""
+def _relative_db(amplitude: Tensor, peak: Tensor) -> Tensor:
+    return (20 * safe_math.log10(safe_math.divide(amplitude, peak))).clamp_min(FLOOR_DB)
+
+
+def profile_cepstra(batch: Tensor, lengths: Tensor, semitones: int = 0) -> Tensor:
+    """The field `cepstra` of notes from `cut_openings`, transposed up by `semitones`."""
     # The same samples, said to run faster, are the note played higher.
     rate = round(RATE * 2 ** (semitones / 12))
     bands: dict[str, Any] = {"num_bands": CEPSTRA_BANDS, "max_hz": CEPSTRA_MAX_HZ, "range_db": 75}
     return mel_cepstra(batch, rate, lengths, hop_seconds=2 * HOP / rate, **bands).values
 
 
-def opening(
+def cut_openings(
     waveform: ArrayLike, sample_rate: int, lengths: ArrayLike | None
 ) -> tuple[Tensor, Tensor]:
     """The part of each note that is measured, at `RATE` and a peak of 1; and its length."""
-    batch, lengths = checked_batch(waveform, lengths)
+    batch, lengths = batches.check_batch(waveform, lengths)
     kept = lengths.clamp_max(_SEARCH_SECONDS * sample_rate).tolist()
-    cuts = [_cut(row[:count], sample_rate) for row, count in zip(batch, kept, strict=True)]
+    cuts = [_cut_opening(row[:count], sample_rate) for row, count in zip(batch, kept, strict=True)]
     lengths = lengths.new_tensor([len(cut) for cut in cuts])
-    batch, lengths = resampled_batch(pad_sequence(cuts, True), sample_rate, lengths, RATE)
-    return peak_normalised(batch), lengths
+    batch, lengths = batches.resample_batch(pad_sequence(cuts, True), sample_rate, lengths, RATE)
+    return batches.normalise_peak(batch), lengths
 
 
-def _cut(note: Tensor, sample_rate: int) -> Tensor:
+def _cut_opening(note: Tensor, sample_rate: int) -> Tensor:
     """A `note` (samples,) from just before its onset to its end, or for `MAX_FRAMES`."""
     note, hop = note - note.mean(), max(8, round(HOP * sample_rate / RATE))
     note = F.pad(note, (0, 2 * hop))  # as if silence followed, which then changes nothing
-    onset, end = _edges(note.detach(), hop // 8)
+    onset, end = _find_onset_and_end(note.detach(), hop // 8)
     start = onset - _LEAD_FRAMES * hop
     stop = min(end, start + MAX_FRAMES * HOP * sample_rate // RATE)
     return F.pad(note[max(0, start) : stop], (max(0, -start), 0))
 
 
-def _edges(note: Tensor, step: int) -> tuple[int, int]:
+def _find_onset_and_end(note: Tensor, step: int) -> tuple[int, int]:
     """The samples at which the power over the last 16 steps rises past `_ONSET_DB`, and at which
     it falls for good under `_END_DB`."""
     # A sliding sum, so that the cut hardly depends on where the file happens to start.

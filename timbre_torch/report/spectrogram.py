@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from torch import Tensor
 
-from timbre_torch.features.frames import centred_frames
+from timbre_torch.audio.stft import stft
 
 __all__: list[str] = []
 
@@ -19,9 +19,9 @@ def draw_spectrogram(
     """Shade `axes`, in seconds and kHz, by the level of `waveform` (samples,)."""
     size = max(16, round(window_seconds * sample_rate))
     hop = max(size // 8, len(waveform) // _COLUMNS)
-    frames = centred_frames(waveform.detach().cpu(), size, hop) * torch.blackman_window(size)
     bin_hz = sample_rate / (2 * size)
-    spectrum = torch.fft.rfft(frames, 2 * size)[:, : int(max_hz / bin_hz) + 2]
+    spectrum = stft(waveform.detach().cpu(), torch.blackman_window(size), hop, 2 * size)
+    spectrum = spectrum[:, : int(max_hz / bin_hz) + 2]
     level_db = 20 * spectrum.abs().clamp_min(1e-12).log10()
     seconds, khz = hop / sample_rate, bin_hz / 1000
     relative_db = (level_db - level_db.max()).T.numpy()

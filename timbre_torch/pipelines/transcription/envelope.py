@@ -1,8 +1,10 @@
-"""Cheap measures of a whole sound, which show without the note finder that it is one note."""
+"""A sound's level envelope, and a cheap test without the note finder that it is one note."""
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from timbre_torch.audio.stft import frame_spectra
 
 __all__: list[str] = []
 
@@ -10,7 +12,7 @@ HOP_SECONDS = 0.01
 _LEVEL_HOPS = 4  # a period of A0, so that low notes do not ripple
 _SPECTRUM_SECONDS, _SPECTRUM_HZ = 0.09, 5000
 _RANGE_DB = 25  # under the loudest frame: a quieter note could be noise, or the room
-_STEADY_DIP_DB, _STEADY_LIKENESS = 6, 0.8
+_STEADY_DIP_DB, _STEADY_SIMILARITY = 6, 0.8
 _LONGEST_NOTE_SECONDS = 120
 
 
@@ -32,7 +34,7 @@ def is_one_steady_sound(waveform: Tensor, sample_rate: int, level_db: np.ndarray
     is_long = len(waveform) > _LONGEST_NOTE_SECONDS * sample_rate  # and its spectra are large
     if is_long or _deepest_dip(level_db) > _STEADY_DIP_DB:
         return False
-    return _least_likeness(waveform, sample_rate) > _STEADY_LIKENESS
+    return _least_similarity(waveform, sample_rate) > _STEADY_SIMILARITY
 
 
 def _deepest_dip(level_db: np.ndarray) -> float:
@@ -43,16 +45,17 @@ def _deepest_dip(level_db: np.ndarray) -> float:
     return float((np.minimum(before, after) - level_db).max())
 
 
-def _least_likeness(waveform: Tensor, sample_rate: int) -> float:
+def _least_similarity(waveform: Tensor, sample_rate: int) -> float:
     """The least cosine between the spectrum of a loud frame and the mean of them all."""
     size = round(_SPECTRUM_SECONDS * sample_rate)
     if len(waveform) < 2 * size:
         return 1
-    frames = waveform.unfold(0, size, size // 2) * torch.hann_window(size)
-    spectra = torch.fft.rfft(frames)[:, : round(_SPECTRUM_HZ * _SPECTRUM_SECONDS)].abs()
+    frames = waveform.unfold(0, size, size // 2)  # not centred: padding would look like a change
+    num_bins = round(_SPECTRUM_HZ * _SPECTRUM_SECONDS)
+    spectra = frame_spectra(frames, torch.hann_window(size))[:, :num_bins].abs()
     norms = spectra.norm(dim=1)
     loud = spectra[norms >= norms.max() * 10 ** (-_RANGE_DB / 20)]
     shapes = torch.nn.functional.normalize(loud, dim=1)
-    likeness = shapes @ torch.nn.functional.normalize(shapes.mean(0), dim=0)
+    similarity = shapes @ torch.nn.functional.normalize(shapes.mean(0), dim=0)
     # An attack or a release is unlike the rest for a frame or two; another note is for longer.
-    return float(likeness.unfold(0, min(3, len(likeness)), 1).amax(1).min())
+    return float(similarity.unfold(0, min(3, len(similarity)), 1).amax(1).min())

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from timbre_torch.features.tracking.spectra import FRAME_RATE, RATE
+from timbre_torch.features.pitch.spectra import FRAME_RATE, RATE
+from timbre_torch.note_event import NoteEvent
+from timbre_torch.synthetic.random_curves import log_uniform, smooth_noise, smooth_step
 
 __all__: list[str] = []
 
@@ -18,26 +20,13 @@ _STEP_ODDS = np.array([22, 36, 9, 7, 7, 1.5, 4, 1.5, 1.5, 1, 5, 0.5, 0.5])
 _BEATS = [1, 1, 1, 1, 1, 1, 2, 2, 3, 4, 0.5]
 
 
-class ScoreNote(NamedTuple):
-    """A note to perform, in seconds and fractional MIDI."""
-
-    start: float
-    end: float
-    midi: float
-
-
 class Performance(NamedTuple):
     """A sound at `RATE` and the truth about it."""
 
     waveform: np.ndarray
     midi: np.ndarray
     """(time,) at `FRAME_RATE`; NaN where unvoiced."""
-    notes: list[ScoreNote]
-
-
-def log_uniform(rng: Generator, low: float, high: float) -> float:
-    """A number between `low` and `high`, of which every doubling is as likely."""
-    return float(low * (high / low) ** rng.random())
+    notes: list[NoteEvent]
 
 
 def control_times(seconds: float) -> np.ndarray:
@@ -56,21 +45,9 @@ def at_frame_rate(curve: np.ndarray, num_samples: int) -> np.ndarray:
     return curve[:: CONTROL_RATE // FRAME_RATE][: -(-num_samples * FRAME_RATE // RATE)]
 
 
-def wander(rng: Generator, times: np.ndarray, hz: float) -> np.ndarray:
-    """A smooth random curve with a spread of about 1, which turns about `hz` times a second."""
-    position = (times - times[0]) * hz + rng.random()
-    points, knot = rng.standard_normal(int(position[-1]) + 2), position.astype(int)
-    return points[knot] + (points[knot + 1] - points[knot]) * smooth_step(position - knot)
-
-
-def smooth_step(position: np.ndarray) -> np.ndarray:
-    """0 up to a `position` of 0, and 1 from 1 on, with a raised cosine between."""
-    return 0.5 - 0.5 * np.cos(np.pi * position.clip(0, 1))
-
-
 def compose(
     rng: Generator, seconds: float, compass: tuple[float, float], beat: float
-) -> list[ScoreNote]:
+) -> list[NoteEvent]:
     """A melody in a random tuning, within a `compass` in MIDI, whose usual note lasts a `beat`."""
     lowest, highest = compass
     midi, intonation = rng.uniform(lowest, highest), log_uniform(rng, 0.03, 0.2)
@@ -79,9 +56,8 @@ def compose(
     while time < seconds - 0.1:
         beats = 1 if rng.random() < even else rng.choice(_BEATS)
         duration = float(np.clip(beat * beats * rng.uniform(0.85, 1.15), 0.06, 3))
-        notes.append(
-            ScoreNote(time, min(time + duration, seconds), midi + rng.normal(0, intonation))
-        )
+        end = min(time + duration, seconds)
+        notes.append(NoteEvent(time, end, midi + rng.normal(0, intonation)))
         time += duration
         if rng.random() < rests * min(1, duration / 0.25):
             time += log_uniform(rng, 0.08, 1.5)
@@ -100,7 +76,7 @@ def compose(
 
 def pitch_curve(
     rng: Generator,
-    notes: Sequence[ScoreNote],
+    notes: Sequence[NoteEvent],
     times: np.ndarray,
     *,
     slide_seconds: float,
@@ -133,7 +109,7 @@ def pitch_curve(
         if duration > 0.25:
             growth = smooth_step(age / rng.uniform(0.05, 0.7 * duration))
             depth += rng.uniform(0.4, 1) * growth * smooth_step((note.end - times) / 0.05)
-    hz = rng.uniform(4, 7.5) * (1 + 0.05 * wander(rng, times, 2))
+    hz = rng.uniform(4, 7.5) * (1 + 0.05 * smooth_noise(rng, times, 2))
     curve += vibrato_semitones * depth * np.sin(2 * np.pi * hz.cumsum() / CONTROL_RATE)
-    drift = 0.17 * wander(rng, times, 3) + 0.08 * wander(rng, times, 14)
+    drift = 0.17 * smooth_noise(rng, times, 3) + 0.08 * smooth_noise(rng, times, 14)
     return curve + unsteadiness * drift

@@ -10,8 +10,9 @@ from torch import Tensor
 from timbre_torch import audio
 from timbre_torch.features import note_pitch, yin
 from timbre_torch.features.pitch import hz_to_midi, midi_to_hz
-from timbre_torch.features.tracking.spectra import RATE
-from timbre_torch.synthetic.performances.melodies import CONTROL_RATE, log_uniform
+from timbre_torch.features.pitch.spectra import RATE
+from timbre_torch.synthetic.performances.melodies import CONTROL_RATE
+from timbre_torch.synthetic.random_curves import log_uniform
 
 __all__: list[str] = []
 
@@ -45,7 +46,7 @@ def recorded_sample(waveform: Tensor, sample_rate: int, *, struck: bool) -> Samp
     if not 26 < f0_hz < 4400:
         return None
     waveform = audio.resample(audio.resample(waveform, sample_rate, RATE), RATE, SAMPLE_RATE)
-    level = _level(waveform.numpy())
+    level = _rms_envelope(waveform.numpy())
     # A soft start of breath or bow is not yet the note.
     early_peak = level[: CONTROL_RATE // 2].max()
     skipped = max(0, int(np.argmax(level > 0.15 * early_peak)) - _LEAD_POINTS)
@@ -93,18 +94,14 @@ def synthetic_samples(rng: Generator, compass: tuple[float, float]) -> list[Samp
         spectrum = np.zeros(2**16 + 1, complex)
         spectrum[np.rint(hz[heard] * 2**17 / SAMPLE_RATE).astype(int)] = partials[heard]
         waveform = (np.fft.irfft(spectrum)[: len(time)] * envelope).astype(np.float32)
-        level = _level(waveform)
-        scaled = (
-            waveform / level.max(),
-            hz_to_midi(f0_hz),
-            np.zeros(len(level)),
-            level / level.max(),
-        )
-        samples.append(Sample(*scaled, 0, _MAX_SECONDS - 0.05))
+        level = _rms_envelope(waveform)
+        waveform, level = waveform / level.max(), level / level.max()
+        deviation, end = np.zeros(len(level)), _MAX_SECONDS - 0.05
+        samples.append(Sample(waveform, hz_to_midi(f0_hz), deviation, level, 0, end))
     return samples
 
 
-def _level(waveform: np.ndarray) -> np.ndarray:
+def _rms_envelope(waveform: np.ndarray) -> np.ndarray:
     """The RMS over 25 ms, at `CONTROL_RATE`."""
     power = torch.from_numpy(waveform).square()[None]
     return torch.avg_pool1d(power, 5 * _HOP, _HOP, 5 * _HOP // 2)[0].sqrt().numpy()
