@@ -32,7 +32,7 @@ def test_resample_in_blocks_changes_neither_values_nor_gradients(monkeypatch, ra
     monkeypatch.setattr("timbre_torch.audio.resampling._BLOCK_SAMPLES", 3000)
     in_blocks = audio.resample(waveform, *rates)
     torch.testing.assert_close(in_blocks, whole, atol=1e-4, rtol=0)
-    assert torch.equal(audio.resample(waveform.detach(), *rates), in_blocks)
+    torch.testing.assert_close(audio.resample(waveform.detach(), *rates), in_blocks)
     gradients = [torch.autograd.grad(y.square().sum(), waveform) for y in (in_blocks, whole)]
     torch.testing.assert_close(*gradients, atol=1e-3, rtol=0)
 

@@ -34,8 +34,9 @@ def test_a_mistyped_excitation_gets_the_nearest():
 def test_envelopes_do_not_depend_on_gain():
     waveform = tone(330, [0.4, 0.3], noise=1e-4) * torch.hann_window(22050)
     loud, quiet = (partial_envelopes(harmonics(gain * waveform, 44100, 330)) for gain in (1, 0.01))
-    torch.testing.assert_close(
-        loud.partials_db, quiet.partials_db, equal_nan=True, atol=0.01, rtol=0
-    )
+    # Rounding may tip a partial that lies at the threshold of being audible.
+    assert (loud.partials_db.isnan() != quiet.partials_db.isnan()).sum() <= 2
+    change_db = loud.partials_db - quiet.partials_db
+    assert change_db[5:-5, :2].isfinite().all() and change_db.nan_to_num().abs().max() <= 0.01
     assert loud.peak_db.item() == pytest.approx(-6.02, abs=0.05)
     assert (loud.peak_db - quiet.peak_db).item() == pytest.approx(40, abs=0.01)

@@ -1,4 +1,4 @@
-"""Sound files in and out, resampling, and trimming a note to where it sounds."""
+"""Sound files in and out, resampling and trimming; and the STFT and convolution under the rest."""
 
 from timbre_torch.audio.resampling import resample
 from timbre_torch.audio.sound_files import encode as encode

@@ -150,7 +150,7 @@ class Framing:
         with without_autocast(frames):  # power spans more than float16's range
             for at in frame_chunks(frames, self.valid, size):
                 spectra = frame_spectra(frames[at], window, fft_size)
-                # `squared_magnitude` rounds otherwise, and cached features must not change.
+                # Not `squared_magnitude`, whose last bit differs: cached features must stay valid.
                 values[at] = reduce(spectra.real.square() + spectra.imag.square())
         return values
 

@@ -41,7 +41,7 @@ class Profile(NamedTuple):
     """(batch, time, 48), beside each partial."""
     cents: Tensor
     """(batch, time), from `f0_hz`."""
-    profile_cepstra: Tensor
+    cepstra: Tensor
     """(batch, half of time, 37): mel cepstra and their deltas, for every other frame."""
     f0_hz: Tensor
     """(batch,): the note's pitch; 440 for silence."""

@@ -79,8 +79,8 @@ def test_blocks_and_batches_leave_no_seams(monkeypatch):
     monkeypatch.setattr(tracker, "_BLOCK_FRAMES", 150)
     batch, lengths = padded([sound, sound[:20000]])
     found = track_pitch(batch, RATE, lengths).f0_hz
-    assert_close(found[0], whole, equal_nan=True)
-    assert_close(found[1, :125], short, equal_nan=True)
+    assert_close(found[0], whole, equal_nan=True, atol=0, rtol=1e-5)
+    assert_close(found[1, :125], short, equal_nan=True, atol=0, rtol=1e-5)
     assert found[1, 125:].isnan().all()
 
 

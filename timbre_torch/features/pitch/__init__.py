@@ -1,7 +1,7 @@
 """Pitch estimation, and the conversions between Hz and MIDI numbers.
 
 - `yin`: YIN, frame by frame. `note`: one pitch for a whole note, by a vote among YIN's answers.
-- `tracker`: `track_pitch`, which bears noise and reverberation. A network (`salience`) scores each
+- `tracker`: `track_pitch`, which is robust to noise and rooms. A network (`salience`) scores each
   pitch in log-frequency `spectra`, an HMM decodes the scores, and `refinement` makes it exact.
 - `corrections`: octave errors, outliers and gaps in a contour.
 """
