@@ -93,6 +93,7 @@ assert np.allclose(rates, RATES, rtol=0.1) and np.allclose(transition, TRANSITIO
 plt.show()
 
 # %%
-# :doc:`/hmm` has the other emissions, missing data and streams. See also :doc:`/hmmlearn`.
+# :doc:`/guides/hmm` has the other emissions, missing data and streams. See also
+# :doc:`/guides/hmmlearn`.
 
 # sphinx_gallery_thumbnail_number = 2

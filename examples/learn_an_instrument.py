@@ -79,15 +79,15 @@ figure.colorbar(image, label="dB")
 # %%
 # Check it
 # --------
-# The note finder should hear the tune that we asked for.
+# The note finder should find the tune that we asked for.
 
-heard = [round(note.midi) for note in find_notes(played, SAMPLE_RATE)]
-print("heard:", heard)
-assert heard == tune.tolist()
+found = [round(note.midi) for note in find_notes(played, SAMPLE_RATE)]
+print("found:", found)
+assert found == tune.tolist()
 
 plt.show()
 
 # %%
-# :doc:`/playing` describes what is learnt, and how to play MIDI files from the command line.
+# :doc:`/guides/play` describes what is learnt, and how to play MIDI files from the command line.
 
 # sphinx_gallery_thumbnail_number = 2

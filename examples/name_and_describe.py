@@ -39,7 +39,7 @@ audio.write("outputs/phrase.wav", phrase, SAMPLE_RATE)
 # -----------
 # Read the ``label`` and not just the largest probability: it can also be a family, ``"unknown"``
 # or ``"none"``. This is an easy case, since the recogniser was trained on the collection that
-# this oboe was learnt from. :doc:`/recognizer` has its accuracy on other recordings.
+# this oboe was learnt from. :doc:`/evaluation/identify` has its accuracy on other recordings.
 
 found = identify(phrase, SAMPLE_RATE)
 print(f"{found.label} ({found.family}), with probability {found.probability:.2f}")
@@ -87,6 +87,6 @@ assert notes[3].scoop_cents > 100
 plt.show()
 
 # %%
-# :doc:`/describing` gives the rule behind each word.
+# :doc:`/guides/describe` gives the rule behind each word.
 
 # sphinx_gallery_thumbnail_number = 2

@@ -80,4 +80,5 @@ assert abs(cents) < 5 and abs(sines_db) < 1 and abs(breath_db) < 1
 plt.show()
 
 # %%
-# :doc:`/partials` describes the tracker, and how to store both parts as SDIF.
+# :doc:`/guides/stretch` stores both parts as SDIF, and :doc:`/methods/partials` describes the
+# tracker.

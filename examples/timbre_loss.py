@@ -41,7 +41,7 @@ prior.requires_grad_(False)
 
 
 def timbre_loss(sound: Tensor) -> Tensor:
-    """Minus the log-likelihood of `sound` (batch, samples), in nats a partial and frame."""
+    """Minus the log-likelihood of `sound` (batch, samples), in nats per partial and frame."""
     found = features.harmonics(sound, SAMPLE_RATE, F0_HZ, num_partials=NUM_PARTIALS, max_hz=MAX_HZ)
     envelopes = features.partial_envelopes(found._replace(audible=found.amplitude > 0))
     count = prior.residuals("clarinet", envelopes).isfinite().sum()
@@ -124,4 +124,4 @@ plt.show()
 
 # %%
 # The likelihood sees only the levels of the partials, and not the noise between them.
-# :doc:`/composition` says what to pair it with.
+# :doc:`/guides/networks` says what to pair it with.

@@ -86,6 +86,6 @@ axes.legend()
 plt.show()
 
 # %%
-# :doc:`/training` lists what each task logs, and feeds a LightningModule of your own.
+# :doc:`/guides/training` lists what each task logs, and feeds a LightningModule of your own.
 
 # sphinx_gallery_thumbnail_number = 2

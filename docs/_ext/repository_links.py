@@ -19,26 +19,27 @@ _PAGES = {
 _CODE_OR_LINK = re.compile(r"(?s:```.*?```)|`[^`\n]*`|(?<=\]\()(?P<path>[\w./-]+)(?=[)#])")
 
 
-def relinked(text: str, folder: Path) -> str:
-    """Markdown from `folder`, with its links as a page in docs/ needs them."""
+def rewrite_links(text: str, folder: Path, page_folder: Path) -> str:
+    """Markdown from `folder`, with its links as a page of the site in `page_folder` needs them."""
 
     def relink(match: re.Match) -> str:
         if not match["path"]:
             return match[0]
         target = (folder / match["path"]).resolve()
-        return Path(os.path.relpath(_PAGES.get(target, target), DOCS)).as_posix()
+        return Path(os.path.relpath(_PAGES.get(target, target), page_folder)).as_posix()
 
     return _CODE_OR_LINK.sub(relink, text)
 
 
 def on_page(app: Sphinx, name: str, source: list[str]) -> None:
-    if (DOCS / f"{name}.md").exists():
-        source[0] = relinked(source[0], DOCS)
+    page = DOCS / f"{name}.md"
+    if page.exists():
+        source[0] = rewrite_links(source[0], page.parent, page.parent)
 
 
 def on_include(app: Sphinx, path: Path, parent: str, source: list[str]) -> None:
     if path.suffix == ".md":
-        source[0] = relinked(source[0], (DOCS / path).parent)
+        source[0] = rewrite_links(source[0], (DOCS / path).parent, (DOCS / parent).parent)
 
 
 def setup(app: Sphinx) -> dict[str, Any]:
