@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple
 
 from timbre_torch.data.finding.class_folders import FolderRules
-from timbre_torch.data.finding.collection import read_with_rules
+from timbre_torch.data.finding.collection import read_collection
 from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.errors import require
 from timbre_torch.text import readable
@@ -88,11 +88,11 @@ class DataSource(NamedTuple):
     def _read(self, rules: FolderRules) -> list[NoteClip]:
         """Join the collections. An instrument keeps the spelling of the first that has it."""
         if len(self.roots()) == 1:
-            return read_with_rules(self.roots()[0], rules)
+            return read_collection(self.roots()[0], rules=rules)
         notes = []
         spelling: dict[str, str] = {}
         for name, root in self.collections().items():
-            for note in read_with_rules(root, rules):
+            for note in read_collection(root, rules=rules):
                 instrument = spelling.setdefault(note.instrument.casefold(), note.instrument)
                 full_name = f"{name}/{note.name}"
                 notes.append(replace(note, name=full_name, instrument=instrument, collection=name))

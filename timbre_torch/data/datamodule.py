@@ -275,10 +275,8 @@ class _Samples:
         return self._resample_and_crop(*read_note(item.note))
 
     def _resample_and_crop(self, waveform: Tensor, sample_rate: int) -> Tensor:
-        max_samples = (
-            None if self.max_seconds is None else round(self.max_seconds * self.sample_rate)
-        )
-        return audio.resample(waveform, sample_rate, self.sample_rate)[:max_samples]
+        end = None if self.max_seconds is None else round(self.max_seconds * self.sample_rate)
+        return audio.resample(waveform, sample_rate, self.sample_rate)[:end]
 
 
 def _collate(names: list[str], samples: _Samples, items: Notes) -> NoteBatch:

@@ -109,9 +109,8 @@ def prepare_corpus(
     """
     where, cache = source.place(), FeatureCache(source.cache_dir)
     files = _find_files(source, known)
-    tell(
-        describe_instruments(files, "gesture" if source.classifies == "gestures" else "instrument")
-    )
+    noun = "gesture" if source.classifies == "gestures" else "instrument"
+    tell(describe_instruments(files, noun))
 
     cut = cut_recordings(files, source, cache, device) if source.cut else CutNotes(files)
     corpus = Corpus([], cut.skipped, left_out=cut.left_out, doubts=cut.warnings)
@@ -141,7 +140,9 @@ def prepare_corpus(
     notes = [note for note in notes if split in ("all", note.split) and note not in leaks]
     require(notes, f"{where} has no {split} notes. data.split=all scores every note")
     if known is not None:
-        notes, corpus.unknown = _match_instruments(notes, known)
+        notes = _match_spelling(notes, known)
+        corpus.unknown = [note for note in notes if note.instrument not in known]
+        notes = [note for note in notes if note.instrument in known]
         found = _instrument_names(corpus.unknown)
         problem = f"the model knows none of the instruments in {where} ({found})"
         require(notes, f"{problem}. It knows {', '.join(known)}")
@@ -181,14 +182,9 @@ def _split_collection(
     unnamed = [note for note in notes if note.midi is None and not source.skips_format(note.path)]
     # All takes of a level tone share a pitch, so unnamed gestures are split one by one.
     measured = measure_pitches([] if source.has_groups else unnamed, cache, device)
-    pitched = [
-        replace(note, midi=round(measured[note]), midi_is_measured=True)
-        if note in measured
-        else note
-        for note in notes
-    ]
+    pitched = {x: replace(x, midi=round(measured[x]), midi_is_measured=True) for x in measured}
     assigned = splits.assign_splits(
-        pitched,
+        [pitched.get(note, note) for note in notes],
         test_fraction=source.test_fraction,
         validation_fraction=source.validation_fraction,
         seed=source.seed,
@@ -215,20 +211,12 @@ def _restore_splits(
     return notes
 
 
-def _match_instruments(
-    notes: list[NoteClip], known: Collection[str]
-) -> tuple[list[NoteClip], list[NoteClip]]:
-    """Notes of known instruments, whatever their letter case, in the model's spelling; the rest."""
+def _match_spelling(notes: list[NoteClip], known: Collection[str]) -> list[NoteClip]:
+    """`notes`, with instruments that are `known` in another letter case spelt as they are there."""
     spelling = {name.casefold(): name for name in known}
-    matched, rest = [], []
-    for note in notes:
-        if note.instrument in known:
-            matched.append(note)
-        elif name := spelling.get(note.instrument.casefold()):
-            matched.append(replace(note, instrument=name))
-        else:
-            rest.append(note)
-    return matched, rest
+    names = [x.instrument for x in notes]
+    names = [name if name in known else spelling.get(name.casefold(), name) for name in names]
+    return [replace(note, instrument=name) for note, name in zip(notes, names, strict=True)]
 
 
 def _require_usable(notes: Collection[object], corpus: Corpus, where: str) -> None:

@@ -12,8 +12,7 @@ import math
 import random
 from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
-from itertools import pairwise
+from dataclasses import dataclass, replace
 from pathlib import Path
 from unicodedata import normalize
 
@@ -49,15 +48,14 @@ def assign_splits(
     """
     for name, fraction in (("test", test_fraction), ("validation", validation_fraction)):
         require(0 <= fraction < 1, f"{name}_fraction must be from 0 to below 1, not {fraction}")
-    result = list(notes)
+    splits = [note.split for note in notes]
     for instrument, (pitches, recordings) in _make_units(notes, MIN_FILES).items():
         generator = _instrument_generator(seed, instrument)
-        _complete_splits(result, pitches, test_fraction, generator)
-        _take_validation(result, pitches, validation_fraction, generator)
+        splitter = _Splitter(splits, test_fraction, validation_fraction, generator)
+        splitter.split_pitches(pitches, notes)
         if recordings:
-            fractions = test_fraction, validation_fraction
-            _split_recordings(result, recordings, pitches, *fractions, generator)
-    return result
+            splitter.split_recordings(recordings, pitches)
+    return [replace(note, split=split) for note, split in zip(notes, splits, strict=True)]
 
 
 def pitch_folds(notes: Sequence[NoteClip], num_folds: int, seed: int) -> list[int]:
@@ -175,80 +173,78 @@ def find_leaks(notes: Sequence[NoteClip], digest: Callable[[Path], str]) -> dict
     return leaks
 
 
-def _complete_splits(
-    notes: list[NoteClip],
-    units: list[Unit],
-    test_fraction: float,
-    generator: random.Random,
-    others: Sequence[Unit] = (),
-) -> None:
-    """Give a split, in place, to each note of `units` that has none.
+@dataclass
+class _Splitter:
+    """Splits the units of one instrument, by writing into `splits`, which has each note's."""
 
-    `others` are the rest of the instrument's notes, which have theirs.
-    """
-    present = _splits_in(notes, [*units, *others])
-    free = []
-    for unit in units:
-        given = {notes[index].split for index in unit}
-        split = next((name for name in _ORDER if name in given), None)
-        if split is None:
-            free.append(unit)
-        else:
-            _assign(notes, [index for index in unit if notes[index].split is None], split)
+    splits: list[str | None]
+    test_fraction: float
+    validation_fraction: float
+    generator: random.Random
 
-    count = round(test_fraction * len(free))
-    if test_fraction > 0 and "test" not in present:
-        count = max(count, 1)
-    count = min(count, len(free) if "train" in present else len(free) - 1)
-    for unit in free:
-        _assign(notes, unit, "train")
-    for unit in _stratified_sample(free, count, generator):
-        _assign(notes, unit, "test")
+    def split_pitches(self, pitches: list[Unit], notes: Sequence[NoteClip]) -> None:
+        """Choose the test pitches, and then validation pitches inside the training range."""
+        self._choose_test(pitches, others=[])
+        train = self._train_parts(pitches)
+        needs_validation = self.validation_fraction and "validation" not in self._splits_in(pitches)
+        if not needs_validation or len(train) < _MIN_PITCHES_FOR_VALIDATION:
+            return
+        pitched = [unit for unit in train if notes[unit[0]].midi is not None] or train
+        inner = [unit for unit in train if unit not in (pitched[0], pitched[-1])]
+        count = max(round(self.validation_fraction * len(train)), 1)
+        self._hold_out(inner, min(count, len(inner)), "validation")
 
+    def split_recordings(self, recordings: list[Unit], pitches: list[Unit]) -> None:
+        """Split whole `recordings`, after the `pitches` of the instrument's single notes."""
+        longest = max(recordings, key=len)
+        # Holding out a recording with most of the notes would leave little to train on.
+        kept = [longest] if 2 * len(longest) > sum(map(len, recordings + pitches)) else []
+        if self._splits_in(kept) == {None}:
+            self._assign(longest, "train")
+        self._choose_test(recordings, others=pitches)
 
-def _take_validation(
-    notes: list[NoteClip], units: list[Unit], fraction: float, generator: random.Random
-) -> None:
-    """Move some of one instrument's train pitches to validation, in place."""
-    if fraction == 0 or "validation" in _splits_in(notes, units):
-        return
-    train = _train_parts(notes, units)
-    if len(train) < _MIN_PITCHES_FOR_VALIDATION:
-        return
-    pitched = [unit for unit in train if notes[unit[0]].midi is not None] or train
-    inner = [unit for unit in train if unit not in (pitched[0], pitched[-1])]
-    count = min(max(round(fraction * len(train)), 1), len(inner))
-    for unit in _stratified_sample(inner, count, generator):
-        _assign(notes, unit, "validation")
+        train = self._train_parts(recordings)
+        is_given = "validation" in self._splits_in(recordings)
+        if is_given or len(train) + len(self._train_parts(pitches)) < _MIN_TRAINING_FILES:
+            return
+        count = round(self.validation_fraction * len(train))
+        if self.validation_fraction > 0 and "validation" not in self._splits_in(pitches):
+            count = max(count, 1)
+        free = [unit for unit in train if unit not in kept]
+        self._hold_out(free, min(count, len(train) - 1), "validation")
 
+    def _choose_test(self, units: list[Unit], others: list[Unit]) -> None:
+        """Give a split to each note of `units` that has none. `others` have theirs already."""
+        present = self._splits_in(units + others)
+        free = []
+        for unit in units:
+            given = [name for name in _ORDER if name in self._splits_in([unit])]
+            unsplit = [index for index in unit if self.splits[index] is None]
+            self._assign(unsplit, given[0] if given else "train")
+            if not given:
+                free.append(unit)
+        count = round(self.test_fraction * len(free))
+        if self.test_fraction > 0 and "test" not in present:
+            count = max(count, 1)
+        self._hold_out(free, min(count, len(free) if "train" in present else len(free) - 1), "test")
 
-def _split_recordings(
-    notes: list[NoteClip],
-    recordings: list[Unit],
-    pitches: list[Unit],
-    test_fraction: float,
-    validation_fraction: float,
-    generator: random.Random,
-) -> None:
-    """Split one instrument's `recordings` in place, after its single notes' `pitches`."""
-    total = sum(map(len, recordings + pitches))
-    longest = max(recordings, key=len)
-    # Holding out a recording with most of the notes would leave little to train on.
-    kept = [longest] if 2 * len(longest) > total else []
-    if kept and _splits_in(notes, kept) == {None}:
-        _assign(notes, longest, "train")
-    _complete_splits(notes, recordings, test_fraction, generator, pitches)
+    def _hold_out(self, units: list[Unit], count: int, split: str) -> None:
+        """Move to `split` one unit at random from each of `count` equal strata of `units`."""
+        for stratum in range(count):
+            low, high = stratum * len(units) // count, (stratum + 1) * len(units) // count
+            self._assign(units[low + int(self.generator.random() * (high - low))], split)
 
-    train = _train_parts(notes, recordings)
-    count = round(validation_fraction * len(train))
-    if validation_fraction > 0 and "validation" not in _splits_in(notes, pitches):
-        count = max(count, 1)
-    is_given = "validation" in _splits_in(notes, recordings)
-    if is_given or len(train) + len(_train_parts(notes, pitches)) < _MIN_TRAINING_FILES:
-        return
-    free = [unit for unit in train if unit not in kept]
-    for unit in _stratified_sample(free, min(count, len(train) - 1), generator):
-        _assign(notes, unit, "validation")
+    def _assign(self, unit: Unit, split: str) -> None:
+        for index in unit:
+            self.splits[index] = split
+
+    def _splits_in(self, units: list[Unit]) -> set[str | None]:
+        return {self.splits[index] for unit in units for index in unit}
+
+    def _train_parts(self, units: list[Unit]) -> list[Unit]:
+        """The train part of each unit that has one."""
+        parts = ([index for index in unit if self.splits[index] == "train"] for unit in units)
+        return [part for part in parts if part]
 
 
 def _make_units(
@@ -282,28 +278,6 @@ def _units_by_pitch(notes: Sequence[NoteClip], indices: Unit) -> list[Unit]:
         note = notes[index]
         units[(math.inf, note.title) if note.midi is None else (note.midi, "")].append(index)
     return [units[key] for key in sorted(units)]
-
-
-def _splits_in(notes: Sequence[NoteClip], units: Sequence[Unit]) -> set[str | None]:
-    return {notes[index].split for unit in units for index in unit}
-
-
-def _train_parts(notes: Sequence[NoteClip], units: Sequence[Unit]) -> list[Unit]:
-    """The train part of each unit that has one."""
-    return [kept for unit in units if (kept := [i for i in unit if notes[i].split == "train"])]
-
-
-def _stratified_sample(units: list[Unit], count: int, generator: random.Random) -> list[Unit]:
-    """One unit at random from each of `count` equal stretches of `units`."""
-    if count <= 0:
-        return []
-    edges = [step * len(units) // count for step in range(count + 1)]
-    return [units[low + int(generator.random() * (high - low))] for low, high in pairwise(edges)]
-
-
-def _assign(notes: list[NoteClip], unit: Unit, split: str) -> None:
-    for index in unit:
-        notes[index] = replace(notes[index], split=split)
 
 
 def _instrument_generator(seed: int, instrument: str) -> random.Random:

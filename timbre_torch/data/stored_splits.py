@@ -23,14 +23,6 @@ class StoredNote(NamedTuple):
     used: bool
 
 
-class RestoredNotes(NamedTuple):
-    """Notes, and the names of the files that would now be cut differently or that are new."""
-
-    notes: list[NoteClip]
-    recut: set[str]
-    new: set[str]
-
-
 def stored_times(note: NoteClip) -> Times:
     """Its start and end, as a run stores them."""
     return note.start and round(note.start, 6), note.end and round(note.end, 6)
@@ -44,10 +36,13 @@ def escape_cell(cell: str) -> str:
 
 def restore_splits(
     files: Sequence[NoteClip], notes: Sequence[NoteClip], stored: Sequence[StoredNote]
-) -> RestoredNotes:
+) -> tuple[list[NoteClip], set[str], set[str]]:
     """The `notes` that were cut from `files` and split just now, put back as `stored` has them.
 
     A new file may be a take that was trained on, so only its collection can give it a split.
+
+    Returns:
+        The notes, the names of the files that would now be cut differently, and those of new files.
     """
     rows: dict[tuple[str, str], list[StoredNote]] = defaultdict(list)
     for row in stored:
@@ -57,22 +52,22 @@ def restore_splits(
         current[_key(note)].append(note)
     instruments = {row.instrument for row in stored}
 
-    result = RestoredNotes([], set(), set())
+    restored, recut, new = [], set(), set()
     for key, file in {_key(file): file for file in files}.items():
         if key in rows:
             by_times = {stored_times(note): note for note in current[key]}
             own = [row for row in rows[key] if row.used or row.times in by_times]
             if {row.times for row in own} != by_times.keys():
-                result.recut.add(file.name)
+                recut.add(file.name)
             for row in own:
                 note = by_times.get(row.times) or _note_from_row(file, row)
-                result.notes.append(replace(note, split=row.split))
+                restored.append(replace(note, split=row.split))
         elif file.split or escape_cell(file.instrument) not in instruments:
-            result.notes.extend(current[key])
+            restored.extend(current[key])
         else:
-            result.new.add(file.name)
-            result.notes.extend(replace(note, split=None) for note in current[key])
-    return result
+            new.add(file.name)
+            restored.extend(replace(note, split=None) for note in current[key])
+    return restored, recut, new
 
 
 def _key(note: NoteClip) -> tuple[str, str]:

@@ -118,7 +118,7 @@ def test_no_merge_is_silent(tmp_path, capsys):
 def test_without_libraries_the_top_folders_are_all_that_counts(tmp_path):
     make(tmp_path, "train/pp/A4_rel.wav", "test/Samples/1.wav", "test/1.mov", "test/1.m4a")
     (tmp_path / "all.sfz").write_text("<region> sample=test/Samples/1.wav key=50")
-    notes = read_collection(tmp_path, libraries=False)
+    notes = NoteDataModule(tmp_path, libraries=False).given.list_notes()
     assert [(n.name, n.instrument, n.midi, n.dynamic, n.split) for n in notes] == [
         ("test/1.m4a", "test", None, None, None),
         ("test/Samples/1.wav", "test", None, None, None),

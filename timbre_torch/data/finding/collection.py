@@ -21,6 +21,7 @@ from timbre_torch.text import readable
 __all__ = ["read_collection"]
 
 DEMO_ROOT = Path(__file__).parents[1] / "demo"
+_RULES = FolderRules()
 
 # Formats that we cannot decode are here too, so that they are reported and not overlooked.
 _AUDIO_SUFFIXES = {
@@ -32,7 +33,7 @@ _AUDIO_SUFFIXES = {
 
 
 def read_collection(
-    root: PathLike | None, instruments: Sequence[str] | None = None, *, libraries: bool = True
+    root: PathLike | None, instruments: Sequence[str] | None = None, *, rules: FolderRules = _RULES
 ) -> list[NoteClip]:
     """The notes of a collection, sorted by name.
 
@@ -43,16 +44,8 @@ def read_collection(
             of instrument folders, one instrument's folder, a sample library, an SFZ file, or one
             sound file. None is the demo notes.
         instruments: The instruments to keep, in any letter case. None keeps all.
-        libraries: False takes a folder's top folders as its instruments, and leaves nothing out.
+        rules: How the sub-folders of a plain folder become classes.
     """
-    notes = read_with_rules(root, FolderRules(libraries))
-    if instruments is None:
-        return notes
-    return select_instruments(notes, [instruments] if isinstance(instruments, str) else instruments)
-
-
-def read_with_rules(root: PathLike | None, rules: FolderRules) -> list[NoteClip]:
-    """As `read_collection`, with `rules` for a plain folder."""
     require(root != "", "the collection's path is blank")
     path = Path(os.path.normpath(Path(DEMO_ROOT if root is None else root).expanduser().absolute()))
     try:
@@ -60,8 +53,8 @@ def read_with_rules(root: PathLike | None, rules: FolderRules) -> list[NoteClip]
     except OSError as error:
         raise InputError(f"cannot read {error.filename or path}: {error.strerror}") from error
     require(notes, f"{path} lists no notes")
-    notes = [_sanitise_instrument(note) for note in notes]
-    return sorted(notes, key=lambda note: (note.name, note.start or 0))
+    notes = sorted(map(_sanitise_instrument, notes), key=lambda note: (note.name, note.start or 0))
+    return notes if instruments is None else select_instruments(notes, instruments)
 
 
 def select_instruments(

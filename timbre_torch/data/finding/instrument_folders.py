@@ -85,33 +85,31 @@ class _Folder:
 
 
 def group_by_instrument(
-    root_name: str, files: Iterable[PurePath], sfz_files: Iterable[PurePath]
+    root_name: str, files: list[PurePath], sfz_files: list[PurePath]
 ) -> list[Instrument]:
     """Sort sound `files` into instruments. All paths are relative to the folder `root_name`."""
     root = _build_tree(root_name, files, sfz_files).flatten([Role.WRAPPER])
     while root.folders and all(root.role_of(each) is Role.LAYER for each in root.folders.values()):
         root = root.flatten([Role.WRAPPER, Role.LAYER])
-    groups = _as_classes(root) if _holds_classes(root) else _find_instruments(root, is_root=True)
-    return _disambiguate([group for group in groups if group.files])
+    found = _as_classes(root) if _holds_classes(root) else _find_instruments(root, is_root=True)
+    return _disambiguate([instrument for instrument in found if instrument.files])
 
 
-def _build_tree(
-    root_name: str, files: Iterable[PurePath], sfz_files: Iterable[PurePath]
-) -> _Folder:
-    root = _Folder(normalize("NFKC", root_name))
+def _build_tree(name: str, files: list[PurePath], sfz_files: list[PurePath]) -> _Folder:
+    root = _Folder(normalize("NFKC", name))
     for file in files:
         folder = root
         for part in file.parent.parts:
-            name = normalize("NFKC", part)
-            folder = folder.folders.setdefault(name, _Folder(name))
+            child = _Folder(normalize("NFKC", part))
+            folder = folder.folders.setdefault(child.name, child)
         folder.files.append(file)
     for file in sfz_files:
         # One that lies in "Programs" belongs to the nearest folder above that holds sounds.
         folder = root
         for part in file.parent.parts:
-            if (name := normalize("NFKC", part)) not in folder.folders:
+            if (key := normalize("NFKC", part)) not in folder.folders:
                 break
-            folder = folder.folders[name]
+            folder = folder.folders[key]
         folder.has_sfz = True
     return root
 
@@ -221,16 +219,16 @@ def _majority(conditions: Iterable[bool]) -> bool:
     return counts[True] > counts[False]
 
 
-def _disambiguate(groups: list[Instrument]) -> list[Instrument]:
+def _disambiguate(instruments: list[Instrument]) -> list[Instrument]:
     """Two libraries' "piano" are one instrument, but their "green" are not."""
-    counts = Counter(group.name for group in groups)
+    counts = Counter(instrument.name for instrument in instruments)
     spellings: dict[str, str] = {}
     result = []
-    for group in groups:
-        name = group.name
+    for instrument in instruments:
+        name = instrument.name
         if instruments_in(name):
             name = spellings.setdefault(name.casefold(), name)
-        elif counts[name] > 1 and group.parent:
-            name = f"{group.parent} {name}"
-        result.append(group._replace(name=name))
+        elif counts[name] > 1 and instrument.parent:
+            name = f"{instrument.parent} {name}"
+        result.append(instrument._replace(name=name))
     return result

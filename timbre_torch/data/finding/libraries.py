@@ -44,19 +44,19 @@ def read_library(
     presets = [path.relative_to(root) if root in path.parents else PurePath() for path in used]
 
     kept = _drop_non_notes(root, [*files.values()], mappings, presets)
-    groups = group_by_instrument(library.name, kept, presets)
-    if len(groups) == 1:
-        groups = _separate_top_folders(root, groups[0], rules)
+    instruments = group_by_instrument(library.name, kept, presets)
+    if len(instruments) == 1:
+        instruments = _top_classes(root, instruments[0], rules)
     splits = split_folders(kept)
     notes = []
-    for group in groups:
-        for file, instrument in _label_files(root, group, mappings):
+    for instrument in instruments:
+        for file, label in _label_files(root, instrument, mappings).items():
             midi, dynamic = names.parse_filename(file.name)
             mapping = mappings.get(file, _Mapping())
             midi = sole_value(mapping.pitches) if midi is None else midi
-            dynamic = dynamic or _folder_dynamic(file, instrument) or sole_value(mapping.dynamics)
+            dynamic = dynamic or _folder_dynamic(file, label) or sole_value(mapping.dynamics)
             split = splits.get(file.parts[0])
-            notes.append(NoteClip(root / file, file.as_posix(), instrument, midi, dynamic, split))
+            notes.append(NoteClip(root / file, file.as_posix(), label, midi, dynamic, split))
     return notes
 
 
@@ -130,19 +130,20 @@ def _drop_non_notes(
     return [file for file in files if file not in non_notes]
 
 
-def _label_files(root: Path, group: Instrument, mappings: _Mappings) -> list[tuple[PurePath, str]]:
-    """Each file's instrument: the group's, unless the files of a library say that they differ."""
-    as_one = [(file, group.name) for file in group.files]
-    if role_of(group.name) is Role.ARTICULATION:  # a class, whichever instruments play it
+def _label_files(root: Path, instrument: Instrument, mappings: _Mappings) -> dict[PurePath, str]:
+    """Each file's instrument: its folder's, unless the files of a library say that they differ."""
+    name, files = instrument.name, instrument.files
+    as_one = dict.fromkeys(files, name)
+    if role_of(name) is Role.ARTICULATION:  # a class, whichever instruments play it
         return as_one
-    named = {file: _named_instrument(file, mappings.get(file, _Mapping())) for file in group.files}
-    found = {name for name in named.values() if name}
+    named = {file: _named_instrument(file, mappings.get(file, _Mapping())) for file in files}
+    found = set(named.values()) - {""}
     if len(found - {"bass"}) < 2:  # "bass" may be a register
         return as_one
-    is_mixed_library = group.is_library or names.is_family(group.name)
-    if is_mixed_library and all(named.values()) and len(instruments_in(group.name)) != 1:
-        return [*named.items()]
-    mixed = f"'{group.name}' is treated as one instrument, but its files name {join_names(found)}"
+    is_mixed_library = instrument.is_library or names.is_family(name)
+    if is_mixed_library and all(named.values()) and len(instruments_in(name)) != 1:
+        return named
+    mixed = f"'{name}' is treated as one instrument, but its files name {join_names(found)}"
     tell_once(f"warning: {root}: {mixed}. A manifest can tell them apart")
     return as_one
 
@@ -157,19 +158,19 @@ def _named_instrument(file: PurePath, mapping: _Mapping) -> str:
     return ""
 
 
-def _separate_top_folders(root: Path, group: Instrument, rules: FolderRules) -> list[Instrument]:
+def _top_classes(root: Path, instrument: Instrument, rules: FolderRules) -> list[Instrument]:
     """The collection's only instrument, or its top folders if `rules` make those the classes."""
     tops: dict[str, list[PurePath]] = {}
-    for file in group.files:
+    for file in instrument.files:
         tops.setdefault(top_folder(root, file), []).append(file)
-    if sum(role_of(top) is not Role.WRAPPER for top in tops) < 2 or split_folders(group.files):
-        return [group]
-    if rules.keep_apart(group.name, {*tops}):
+    if sum(role_of(top) is not Role.WRAPPER for top in tops) < 2 or split_folders(instrument.files):
+        return [instrument]
+    if rules.keep_apart(instrument.name, {*tops}):
         return [Instrument(top, files, is_library=False) for top, files in tops.items()]
-    if not group.is_library:
+    if not instrument.is_library:
         merged = f"the folders {join_names(tops)} are treated as one instrument"
         tell_once(f"{root}: {merged}. data.libraries=false keeps them apart")
-    return [group]
+    return [instrument]
 
 
 def _folder_dynamic(file: PurePath, instrument: str) -> float | None:

@@ -121,9 +121,8 @@ def read_tracks(frames: list[Frame], *, ours: bool, split_gaps: bool) -> tuple[P
         points = _Points(*map(np.concatenate, zip(*streams, strict=True)))
     is_first, time, hz, amplitude, phase, bandwidth = map(torch.from_numpy, points)
     has_phases = any(stream.phase.any() for stream in streams)
-    partials = Partials(
-        is_first.cumsum(0).sub_(1), time, hz, amplitude, phase if has_phases else None
-    )
+    track = is_first.cumsum(0).sub_(1)
+    partials = Partials(track, time, hz, amplitude, phase if has_phases else None)
     partials.check()
     return partials, bandwidth
 
@@ -131,7 +130,7 @@ def read_tracks(frames: list[Frame], *, ours: bool, split_gaps: bool) -> tuple[P
 def _group_by_stream(frames: list[Frame]) -> list[list[Frame]]:
     """The frames of each stream, with only their matrices of tracks that have rows."""
     # Beside other tracks, 1HRM describes the same sound a second time.
-    others = KINDS[:2]
+    others = (b"1TRC", b"RBEP")
     has_others = any(m.kind in others and len(m.values) for f in frames for m in f.matrices)
     kinds = others if has_others else KINDS
     streams = defaultdict(list)

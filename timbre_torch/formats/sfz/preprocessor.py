@@ -4,9 +4,8 @@ import codecs
 import os
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from timbre_torch.errors import InputError, require
 
@@ -64,56 +63,43 @@ class FileFinder:
         return folder / self._listings[folder].get(_fold_case(name), name)
 
 
-class ExpandedText(NamedTuple):
-    """An SFZ file's whole text, and the files that it includes."""
+class Preprocessor:
+    """Expands the SFZ file `main` into `text`, and notes which includes it has found and missed.
 
-    text: str
-    included: set[Path]
-    missing_includes: set[str]
-
-
-def preprocess(path: Path, finder: FileFinder) -> ExpandedText:
-    """Expand the SFZ file `path`.
-
-    `finder` starts from the folder of `path`: so do all includes, however deeply they are nested.
+    Paths start from the folder of `main`, however deeply the includes are nested.
     """
-    preprocessor = _Preprocessor(path, finder)
-    preprocessor.expand(path, ())
-    return ExpandedText("".join(preprocessor.output), preprocessor.included, preprocessor.missing)
 
-
-class _Preprocessor:
-    def __init__(self, main: Path, finder: FileFinder) -> None:
-        self.main, self.finder = main, finder
-        self.output: list[str] = []
+    def __init__(self, main: Path) -> None:
+        self.main, self.finder = main, FileFinder(main.parent)
         self.included: set[Path] = set()
         self.missing: set[str] = set()
-        self.variables: dict[str, str] = {}
-        self.includes = self.characters = 0
+        self._variables: dict[str, str] = {}
+        self._num_includes = self._num_characters = 0
+        self.text = "".join(self._expand(main, ()))
 
-    def expand(self, path: Path, ancestors: tuple[Path, ...]) -> None:
+    def _expand(self, path: Path, ancestors: tuple[Path, ...]) -> Iterator[str]:
         real = path.resolve()
         require(real not in ancestors, f"{self.main}: its includes loop: {path} includes itself")
         too_deep = f"{self.main}: its includes are nested more than {_MAX_DEPTH} deep"
         require(len(ancestors) <= _MAX_DEPTH, too_deep)
         text, position = _COMMENT.sub(_blank_comment, self._read(path)), 0
         for directive in _DIRECTIVE.finditer(text):
-            self.output += [self._substitute(text[position : directive.start()]), "\n"]
+            yield self._substitute(text[position : directive.start()]) + "\n"
             position = directive.end()
             if directive["variable"]:
                 # Substituted now and never again, so a variable cannot recurse.
-                self.variables[directive["variable"]] = self._substitute(directive["value"])
+                self._variables[directive["variable"]] = self._substitute(directive["value"])
             else:
-                self._include(self._substitute(directive["file"]), (*ancestors, real))
-        self.output += [self._substitute(text[position:]), "\n"]
+                yield from self._include(self._substitute(directive["file"]), (*ancestors, real))
+        yield self._substitute(text[position:]) + "\n"
 
-    def _include(self, name: str, ancestors: tuple[Path, ...]) -> None:
-        self.includes += 1
+    def _include(self, name: str, ancestors: tuple[Path, ...]) -> Iterator[str]:
+        self._num_includes += 1
         too_many = f"{self.main}: it has more than {_MAX_INCLUDES} includes"
-        require(self.includes <= _MAX_INCLUDES, too_many)
+        require(self._num_includes <= _MAX_INCLUDES, too_many)
         if path := self.finder.find(name):
             self.included.add(path)
-            self.expand(path, ancestors)
+            yield from self._expand(path, ancestors)
         else:
             self.missing.add(name)
 
@@ -134,14 +120,14 @@ class _Preprocessor:
         """A name may run into what follows it, as in `$NOTE_ff.wav`. The longest one wins."""
         word = match[0]
         for length in range(len(word), 1, -1):
-            if (value := self.variables.get(word[:length])) is not None:
+            if (value := self._variables.get(word[:length])) is not None:
                 self._count_characters(len(value))
                 return value + word[length:]
         return word
 
     def _count_characters(self, characters: int) -> None:
-        self.characters += characters
-        if self.characters > _MAX_CHARACTERS:
+        self._num_characters += characters
+        if self._num_characters > _MAX_CHARACTERS:
             size = f"more than {_MAX_CHARACTERS} characters"
             raise InputError(f"{self.main}: with its includes and defines it has {size}")
 

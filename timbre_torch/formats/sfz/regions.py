@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from timbre_torch.errors import InputError, require
-from timbre_torch.formats.sfz.preprocessor import FileFinder, preprocess
+from timbre_torch.formats.sfz.preprocessor import FileFinder, Preprocessor
 
 __all__: list[str] = []
 
@@ -59,28 +59,27 @@ class SfzFile(NamedTuple):
 
 def read_sfz(path: Path) -> SfzFile:
     """The regions that play a sample, in the SFZ file at the absolute `path`."""
-    finder = FileFinder(path.parent)
-    text, included, missing_includes = preprocess(path, finder)
+    expanded = Preprocessor(path)
     samples: dict[tuple[str, str], Path] = {}
     regions: list[Region] = []
-    for opcodes in _inherited_opcodes(text):
+    for opcodes in _inherited_opcodes(expanded.text):
         name = opcodes.get("sample", "")
         if not name or name.startswith("*"):  # a generator, such as *sine
             continue
         spelling = opcodes.get("default_path", ""), name
         if spelling not in samples:
-            samples[spelling] = _find_sample(finder, *spelling)
+            samples[spelling] = _find_sample(expanded.finder, *spelling)
         try:
             region = _parse_region(samples[spelling], opcodes)
         except InputError as error:
             message = f"{path}, the region of {name}: {error}"
-            if missing_includes:
-                message += f". It includes {min(missing_includes)}, which is missing"
+            if expanded.missing:
+                message += f". It includes {min(expanded.missing)}, which is missing"
             raise InputError(message) from error
         if region.stop is None or region.stop > region.start + 1:  # end=-1 silences a region
             regions.append(region)
         require(len(regions) <= _MAX_REGIONS, f"{path} has more than {_MAX_REGIONS} regions")
-    return SfzFile(regions, included, missing_includes)
+    return SfzFile(regions, expanded.included, expanded.missing)
 
 
 def _inherited_opcodes(text: str) -> Iterator[dict[str, str]]:
