@@ -55,7 +55,7 @@ class Source(NamedTuple):
     keys: tuple[int, ...] | None = None
 
 
-class Note(NamedTuple):
+class DemoNote(NamedTuple):
     """A finished note: `pcm` is `(samples,)` and `sample_rate` is in Hz."""
 
     instrument: str
@@ -72,7 +72,7 @@ class Note(NamedTuple):
         return f"{self.instrument}/{stem}.flac"
 
 
-# A selection, lest the piano fill half the space. These keys were recorded at both dynamics.
+# All keys would fill half the space. These were recorded at both dynamics.
 PIANO_KEYS = (33, 38, 43, 47, 52, 57, 60, 64, 69, 72, 76, 80, 85, 89)
 
 # Every sample taken sounds within half a semitone of its root key, as tests/data/test_demo.py
@@ -100,7 +100,7 @@ SOURCES = (
 )
 
 
-def sustain(zone: Zone, length: int) -> NDArray[np.float64]:
+def loop_sample(zone: Zone, length: int) -> NDArray[np.float64]:
     """Play a sample for `length` samples, going round its loop as needed. Returns `(length,)`."""
     if zone.loop is None:
         return np.pad(zone.waveform, (0, length))[:length]
@@ -132,13 +132,13 @@ def render(zone: Zone, held_seconds: float) -> NDArray[np.int16]:
     level_db -= RELEASE_DEPTH_DB * np.maximum(seconds - held_seconds, 0.0) / release_seconds
     # Some samples start away from zero, which would click.
     fade = np.minimum(np.minimum(seconds, seconds[::-1]) / FADE_SECONDS, 1.0)
-    waveform = sustain(zone, length)
+    waveform = loop_sample(zone, length)
     # An offset would turn into a thump under the release.
     waveform = (waveform - waveform.mean()) * fade * 10.0 ** (level_db / 20.0)
     return np.round(waveform * 32768.0).astype(np.int16)
 
 
-def make_notes(font: SoundFont, source: Source) -> Iterator[Note]:
+def make_notes(font: SoundFont, source: Source) -> Iterator[DemoNote]:
     """Yield one note for each recording that `source` selects, from low to high."""
     zones: dict[str, Zone] = {}
     for zone in font.zones(source.preset):
@@ -153,10 +153,10 @@ def make_notes(font: SoundFont, source: Source) -> Iterator[Note]:
         # tenth of a cent, and spares a resampler some very long filters.
         sample_rate = 50 * round(zone.sample_rate / 50)
         pcm = render(zone, source.held_seconds)
-        yield Note(source.instrument, zone.root_key, source.dynamic, pcm, sample_rate)
+        yield DemoNote(source.instrument, zone.root_key, source.dynamic, pcm, sample_rate)
 
 
-def write(notes: list[Note], folder: Path) -> int:
+def write_notes(notes: list[DemoNote], folder: Path) -> int:
     """Replace the notes and the manifest in `folder`. Returns the size of the audio in bytes."""
     for stale in folder.glob("*/*.flac"):
         stale.unlink()
@@ -189,7 +189,7 @@ def main() -> None:
             f"error: {error}\nGive the path of {DEBIAN_SOUNDFONT.name}, "
             "from Debian's package musescore-general-soundfont-lossless."
         )
-    size = write(notes, DEMO_FOLDER)
+    size = write_notes(notes, DEMO_FOLDER)
     print(f"Wrote {len(notes)} notes, {size / 1e6:.2f} MB, to {DEMO_FOLDER}")
 
 

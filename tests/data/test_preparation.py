@@ -9,7 +9,7 @@ import torch
 from tests.signals import write_collection
 from timbre_torch import InputError
 from timbre_torch.data.data_source import DataSource
-from timbre_torch.data.preparation import prepare_corpus
+from timbre_torch.data.preparation import Corpus, prepare_corpus
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def test_an_unwritable_cache_only_warns(root, capsys):
     assert capsys.readouterr().err.count("stay in memory") == 1
 
 
-def test_bad_files_are_skipped_and_named(root):
+def test_bad_files_are_skipped_and_named(root, capsys):
     (root / "bright/empty_A4.mp3").touch()
     (root / "bright/text_A4.wav").write_text("not sound")
     soundfile.write(root / "bright/silent_A4.wav", [0.0] * 900, 8000)
@@ -67,6 +67,20 @@ def test_bad_files_are_skipped_and_named(root):
     assert len(corpus.notes) == 8
     for skipped, cause in zip(corpus.skipped, ["is empty", "is silent", "not WAV"], strict=True):
         assert skipped.note.name in skipped.reason and cause in skipped.reason
+    corpus.warn()
+    assert "warning: skipped 3 files" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("count", "warning"),
+    [
+        (1, "1 file may not contain a note; it was treated as one"),
+        (3, "3 files may not contain a note; each was treated as one"),
+    ],
+)
+def test_files_that_may_not_contain_a_note_are_counted(count, warning, capsys):
+    Corpus([], [], doubts=["a.wav sounds like speech"] * count).warn()
+    assert warning in capsys.readouterr().err
 
 
 def test_with_nothing_left_it_says_why(tmp_path):
