@@ -19,12 +19,12 @@ from torch import Tensor
 
 from benchmarks.command import corpora, measure
 from benchmarks.timing import seconds
-from scripts.note_finder.material import HELD_OUT, instruments_of
+from scripts.note_finder.material import HELD_OUT, load_instruments
 from timbre_torch import audio
 from timbre_torch.data.collection import read_collection
 from timbre_torch.features.tracking.spectra import FRAME_RATE, RATE
 from timbre_torch.models import track_pitch
-from timbre_torch.pipelines.transcription.finding import transcribe
+from timbre_torch.pipelines.transcription.note_finder import transcribe
 from timbre_torch.synthetic.performances import recording
 from timbre_torch.synthetic.performances.melodies import compose
 from timbre_torch.synthetic.performances.playing import play
@@ -41,7 +41,7 @@ class Case(NamedTuple):
     truth: np.ndarray
 
 
-def labelled(folder: str, kind: str, half: str, run: int = 1) -> list[Case]:
+def read_cases(folder: str, kind: str, half: str, run: int = 1) -> list[Case]:
     """One half of a folder's recordings. In order of name, the halves take turns by `run` files."""
     paths = sorted((corpora() / folder).rglob("*.flac"))
     own = [path for number, path in enumerate(paths) if _HALVES[number // run % 2] == half]
@@ -51,7 +51,7 @@ def labelled(folder: str, kind: str, half: str, run: int = 1) -> list[Case]:
 
 def flute_in_halls(half: str) -> Iterator[Case]:
     """Runs with notes down to 70 ms, on a flute that training never heard, in large halls."""
-    (flute,) = instruments_of(read_collection(corpora() / "libraries" / HELD_OUT))
+    (flute,) = load_instruments(read_collection(corpora() / "libraries" / HELD_OUT))
     for number in range(12):
         rng = np.random.default_rng([_HALVES.index(half), number])
         score = compose(rng, 15, (60, 95), rng.uniform(0.07, 0.14))
@@ -100,22 +100,21 @@ def overall_accuracy(tracker: Callable[..., Any], case: Case, noise_db: float | 
 
 def f_measure(truth: np.ndarray, found: np.ndarray) -> float:
     """mir_eval's, with the onset within 50 ms and the pitch within 50 cents."""
-    given = [
-        x for notes in (truth, found) for x in (notes[:, :2], 440 * 2 ** ((notes[:, 2] - 69) / 12))
-    ]
-    return mir_eval.transcription.precision_recall_f1_overlap(*given, offset_ratio=None)[2]
+    truth_hz, found_hz = (440 * 2 ** ((notes[:, 2] - 69) / 12) for notes in (truth, found))
+    arguments = truth[:, :2], truth_hz, found[:, :2], found_hz
+    return mir_eval.transcription.precision_recall_f1_overlap(*arguments, offset_ratio=None)[2]
 
 
 def accuracy(half: str) -> None:
     """Pitch and notes beside swift-f0, as the mean over files."""
-    clips = labelled("f0", "f0", half, run=2)  # each singer has two
+    clips = read_cases("f0", "f0", half, run=2)  # each singer has two
     for noise_db in (None, 5):
         ours, theirs = (
             np.mean([overall_accuracy(tracker, case, noise_db) for case in clips])
             for tracker in (our_pitch, swift_pitch)
         )
         print(f"{half} pitch, noise {noise_db} dB down: {ours:.3f}, swift-f0 {theirs:.3f}")
-    sets = {name: labelled(f"performances/{name}", "notes", half) for name in ("bach10", "ssvd")}
+    sets = {name: read_cases(f"performances/{name}", "notes", half) for name in ("bach10", "ssvd")}
     for name, cases in (sets | {"flute in halls": list(flute_in_halls(half))}).items():
         ours, theirs = (
             np.mean([f_measure(case.truth, finder(*case[:2])) for case in cases])

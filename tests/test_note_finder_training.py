@@ -6,7 +6,7 @@ import torch
 
 from scripts.note_finder import notes, pitch
 from scripts.note_finder.material import Clip
-from scripts.note_finder.optimiser import train
+from scripts.note_finder.training import train
 from tests.signals import hz, tone
 from timbre_torch.features import yin
 from timbre_torch.features.tracking.salience import SalienceNetwork
@@ -52,9 +52,9 @@ def test_both_networks_learn(performances, monkeypatch):
     clips = [Clip(performances["played"], "played")]
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        salience, finder, frames = SalienceNetwork(), NoteNetwork(), pitch.examples_of(clips)
-        pitch_losses = list(train(salience, lambda: pitch.random_loss(salience, frames), 25))
-        scores = notes.examples_of(clips, salience.requires_grad_(False))
-        note_losses = list(train(finder, lambda: notes.random_loss(finder, scores), 25))
+        salience, finder, frames = SalienceNetwork(), NoteNetwork(), pitch.make_examples(clips)
+        pitch_losses = list(train(salience, lambda: pitch.batch_loss(salience, frames), 25))
+        scores = notes.make_examples(clips, salience.requires_grad_(False))
+        note_losses = list(train(finder, lambda: notes.batch_loss(finder, scores), 25))
     for losses in (pitch_losses, note_losses):
         assert 0 < losses[-1] < 0.7 * losses[0]

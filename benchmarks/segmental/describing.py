@@ -13,7 +13,7 @@ from timbre_torch import audio
 from timbre_torch.data.collection import read_collection
 from timbre_torch.features import loudness
 from timbre_torch.pipelines import describe, describe_notes
-from timbre_torch.pipelines.description.describing import main_ornament
+from timbre_torch.pipelines.description.played_notes import main_ornament
 
 _OUTLINES = {
     "crescendo": (["rising"], "crescendo"),
@@ -31,7 +31,7 @@ def added_vibrato(folder: Path) -> None:
     random, errors = np.random.default_rng(0), []
     for path in paths:
         rate_hz, depth_cents = random.uniform(4, 8), np.exp(random.uniform(np.log(15), np.log(100)))
-        notes = describe_notes(_with_vibrato(path, rate_hz, depth_cents), 22050)
+        notes = describe_notes(_add_vibrato(path, rate_hz, depth_cents), 22050)
         note = max(notes, key=lambda note: note.end - note.start)
         found_hz, found_cents = note.rate_hz or np.inf, note.depth_cents or np.inf
         errors.append((abs(found_hz - rate_hz), abs(found_cents / depth_cents - 1)))
@@ -84,7 +84,7 @@ def against_zwicker(folder: Path) -> None:
         print(f"{hz} Hz, {level_db} dB: {ours:.2f}, {float(loudness_zwst(pascals, 48000)[0]):.2f}")
 
 
-def _with_vibrato(path: Path, rate_hz: float, depth_cents: float) -> Tensor:
+def _add_vibrato(path: Path, rate_hz: float, depth_cents: float) -> Tensor:
     """A file at 22.05 kHz, with `depth_cents` to either side."""
     samples = audio.read(path, 22050 * _OVERSAMPLING)[0].numpy()
     seconds = np.arange(len(samples) // _OVERSAMPLING) / 22050

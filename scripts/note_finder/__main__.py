@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from scripts.note_finder import notes, pitch
 from scripts.note_finder.material import Clip, Instrument, random_clip, training_instruments
-from scripts.note_finder.optimiser import train
+from scripts.note_finder.training import train
 from timbre_torch import weights
 from timbre_torch.features.tracking.salience import SalienceNetwork
 from timbre_torch.models.notes.network import NoteNetwork
@@ -35,19 +35,20 @@ def main() -> None:
     torch.set_flush_denormal(True)
     instruments = training_instruments(options.corpora)
 
-    salience, frames = SalienceNetwork(), pitch.examples_of(_clips(instruments, 0, pitch_clips))
-    _fit(salience, lambda: pitch.random_loss(salience, frames), pitch_steps)
+    salience = SalienceNetwork()
+    pitch_examples = pitch.make_examples(_clips(instruments, 0, pitch_clips))
+    _fit(salience, lambda: pitch.batch_loss(salience, pitch_examples), pitch_steps)
     salience.requires_grad_(False)
-    frames.clear()
-    scores = notes.examples_of(_clips(instruments, pitch_clips, note_clips), salience)
+    pitch_examples.clear()
+    note_examples = notes.make_examples(_clips(instruments, pitch_clips, note_clips), salience)
     finder = NoteNetwork()
-    _fit(finder, lambda: notes.random_loss(finder, scores), note_steps)
+    _fit(finder, lambda: notes.batch_loss(finder, note_examples), note_steps)
     for name, network in (("pitch", salience), ("notes", finder)):
         write_tensors(options.output / f"{name}.safetensors", network.state_dict(), {}, version=1)
 
 
 def _clips(instruments: Sequence[Instrument], first_seed: int, count: int) -> Iterator[Clip]:
-    with progress_bar("performing", count, "clip") as bar:
+    with progress_bar("generating", count, "clip") as bar:
         for seed in range(first_seed, first_seed + count):
             yield random_clip(seed, instruments)
             bar.update()

@@ -53,7 +53,7 @@ class Clip(NamedTuple):
     kind: str
 
 
-def instruments_of(notes: Sequence[Note]) -> list[Instrument]:
+def load_instruments(notes: Sequence[Note]) -> list[Instrument]:
     """The instruments of one collection, with those notes whose pitch is sure."""
     samples = defaultdict(list)
     with progress_bar("reading", len(notes), "note") as bar:
@@ -74,7 +74,7 @@ def training_instruments(corpora: Path) -> list[Instrument]:
         path for path in sorted((corpora / "libraries").iterdir()) if path.name != HELD_OUT
     ]
     roots = [corpora / "philharmonia", corpora / "iowa", *libraries, None]
-    return [each for root in roots for each in instruments_of(read_collection(root))]
+    return [each for root in roots for each in load_instruments(read_collection(root))]
 
 
 def random_clip(seed: int, instruments: Sequence[Instrument]) -> Clip:
@@ -111,7 +111,7 @@ def _perform(rng: Generator, kind: str, instruments: Sequence[Instrument]) -> Pe
         return sing(rng, notes, SECONDS)
     if kind == "synthetic":
         # Few instruments reach the ends of the range, so these tones often do.
-        compass = _LOWEST_NOTES if rng.random() < _LOWEST_SHARE else _random_compass(rng)
+        compass = _LOWEST_NOTES if rng.random() < _LOWEST_SHARE else _random_range(rng)
         instrument = Instrument("synthetic", synthetic_samples(rng, compass))
     else:
         choice = [each for each in instruments if kind == "played" or each.name == kind]
@@ -124,7 +124,7 @@ def _perform(rng: Generator, kind: str, instruments: Sequence[Instrument]) -> Pe
     return play(rng, notes, instrument.samples, SECONDS, struck=instrument.name in STRUCK)
 
 
-def _random_compass(rng: Generator) -> tuple[float, float]:
+def _random_range(rng: Generator) -> tuple[float, float]:
     lowest = min(rng.uniform(20.5, 102), 92.5)
     return lowest, lowest + 16
 
@@ -142,8 +142,8 @@ def _chords(rng: Generator, instruments: Sequence[Instrument]) -> Performance:
             notes = compose(rng, SECONDS, (lowest + above[0], lowest + above[0] + 12), beat)
         if not (parts and together):
             middle = notes[0].midi
-            able = [e for e in instruments if e.compass()[0] < middle - 4 < e.compass()[1] - 12]
-            instrument = able[rng.integers(len(able))]
+            playable = [e for e in instruments if e.compass()[0] < middle - 4 < e.compass()[1] - 12]
+            instrument = playable[rng.integers(len(playable))]
             if rng.random() < 0.12:
                 instrument = Instrument("synthetic", synthetic_samples(rng, (lowest, lowest + 34)))
         parts.append(
@@ -151,3 +151,6 @@ def _chords(rng: Generator, instruments: Sequence[Instrument]) -> Performance:
         )
     sound = sum(part.waveform * 10 ** (rng.uniform(-5, 0) / 20) for part in parts)
     return Performance(np.asarray(sound), parts[0].midi, parts[0].notes)
+
+
+instruments_of = load_instruments  # BRIDGE

@@ -12,7 +12,7 @@ from timbre_torch.features.tracking.salience import SalienceNetwork
 from timbre_torch.features.tracking.spectra import FRAME_RATE, RATE
 from timbre_torch.features.tracking.tracker import conformed, tracked_blocks
 from timbre_torch.inference import segmental_log_partition
-from timbre_torch.models.notes.cues import cues_of
+from timbre_torch.models.notes.inputs import input_features
 from timbre_torch.models.notes.network import (
     BODY,
     MIN_NOTE_FRAMES,
@@ -25,21 +25,21 @@ from timbre_torch.synthetic.performances.melodies import ScoreNote
 
 _BATCH_SIZE = 8
 _END_SLACK_FRAMES = 2
-_CUE_DROPOUT = 0.2
+_FEATURE_DROPOUT = 0.2
 _TEXTURE_WEIGHT = 0.03
 
 
 class Example(NamedTuple):
-    """A clip's cues (time, cues), and what is known of it."""
+    """A clip's features (time, features), and what is known of it."""
 
-    cues: Tensor
+    features: Tensor
     allowed: Tensor
     """(time, states): the states that agree with the score. All do in chords and speech."""
     texture: Tensor
     """(time,): a number into `TEXTURES`; -1 in rests."""
 
 
-def examples_of(clips: Iterable[Clip], salience: SalienceNetwork) -> list[Example]:
+def make_examples(clips: Iterable[Clip], salience: SalienceNetwork) -> list[Example]:
     """Track each clip's pitch, and turn its score into constraints."""
     examples = []
     for (waveform, midi, notes), kind in clips:
@@ -47,7 +47,7 @@ def examples_of(clips: Iterable[Clip], salience: SalienceNetwork) -> list[Exampl
         texture = TEXTURES.index(kind) if kind in TEXTURES else 0
         allowed = _allowed_states(notes, len(midi)) | bool(texture)
         textures = torch.where(torch.from_numpy(midi).isfinite(), texture, -1)
-        examples.append(Example(cues_of(block)[0].half(), allowed, textures))
+        examples.append(Example(input_features(block)[0].half(), allowed, textures))
     return examples
 
 
@@ -67,15 +67,16 @@ def _allowed_states(notes: list[ScoreNote], count: int) -> Tensor:
     return allowed
 
 
-def random_loss(network: NoteNetwork, examples: list[Example]) -> Tensor:
+def batch_loss(network: NoteNetwork, examples: list[Example]) -> Tensor:
     """A random batch's negative log probability, a frame, of the segmentations that are right."""
     chosen = [examples[number] for number in torch.randint(len(examples), (_BATCH_SIZE,)).tolist()]
-    cues, allowed, texture = (torch.stack(column) for column in zip(*chosen, strict=True))
-    # Whole cues are dropped, since any of them may behave otherwise in real recordings.
-    cues = F.dropout1d(cues.float().mT, _CUE_DROPOUT).mT
-    scores = network(cues, torch.full((len(cues),), cues.shape[1]))
-    right = scores.log_emissions.masked_fill(~allowed, -torch.inf)
-    both = torch.cat([scores.log_emissions, right])
-    whole, part = segmental_log_partition(log_emissions=both, **network.lattice()).chunk(2)
+    features, allowed, texture = (torch.stack(column) for column in zip(*chosen, strict=True))
+    # Whole features are dropped, since any of them may behave otherwise in real recordings.
+    features = F.dropout1d(features.float().mT, _FEATURE_DROPOUT).mT
+    scores = network(features, torch.full((len(features),), features.shape[1]))
+    correct = scores.log_emissions.masked_fill(~allowed, -torch.inf)
+    both = torch.cat([scores.log_emissions, correct])
+    log_partitions = segmental_log_partition(log_emissions=both, **network.lattice())
+    log_all, log_correct = log_partitions.chunk(2)
     texture_loss = F.nll_loss(scores.log_texture.mT, texture, ignore_index=-1)
-    return (whole - part).mean() / cues.shape[1] + _TEXTURE_WEIGHT * texture_loss
+    return (log_all - log_correct).mean() / features.shape[1] + _TEXTURE_WEIGHT * texture_loss

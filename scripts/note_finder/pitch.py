@@ -24,7 +24,7 @@ class Example(NamedTuple):
     midi: Tensor
 
 
-def examples_of(clips: Iterable[Clip]) -> list[Example]:
+def make_examples(clips: Iterable[Clip]) -> list[Example]:
     """The clips that have one pitch at a time."""
     examples = []
     for (waveform, midi, _), kind in clips:
@@ -39,7 +39,7 @@ def examples_of(clips: Iterable[Clip]) -> list[Example]:
     return examples
 
 
-def random_loss(network: SalienceNetwork, examples: list[Example]) -> Tensor:
+def batch_loss(network: SalienceNetwork, examples: list[Example]) -> Tensor:
     """The cross-entropy of pitch and voicing in a random batch of crops."""
     crops = []
     for number in torch.randint(len(examples), (_BATCH_SIZE,)).tolist():

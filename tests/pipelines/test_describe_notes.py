@@ -3,8 +3,8 @@ import torch
 
 from timbre_torch import InputError
 from timbre_torch.pipelines import describe_notes
-from timbre_torch.pipelines.description.describing import main_ornament
-from timbre_torch.report.playing_style import summary, words
+from timbre_torch.pipelines.description.played_notes import main_ornament
+from timbre_torch.report.playing_style import note_words, summarise
 
 RATE = 16000
 TIME = torch.arange(24000, dtype=torch.float64) / RATE
@@ -29,7 +29,7 @@ def ramp(start, end):
 def test_a_vibrato_has_its_rate_and_depth_even_if_it_starts_late(rate, depth, hz):
     (note,) = describe_notes(played(depth * ramp(0.2, 0.4) * wave(rate), hz=hz), RATE)
     assert note.ornament == "vibrato" and note.rate_hz == pytest.approx(rate, abs=0.1)
-    assert note.depth_cents == pytest.approx(depth, rel=0.08) and len(words(note)) == 1
+    assert note.depth_cents == pytest.approx(depth, rel=0.08) and len(note_words(note)) == 1
 
 
 @pytest.mark.parametrize(
@@ -55,7 +55,7 @@ def test_a_vibrato_has_its_rate_and_depth_even_if_it_starts_late(rate, depth, hz
 )
 def test_each_gesture_gets_its_word_alone(sound, start):
     (note,) = describe_notes(played(**sound), RATE)
-    (said,) = words(note)
+    (said,) = note_words(note)
     assert said.startswith(start)
 
 
@@ -63,7 +63,7 @@ def test_a_melody_keeps_its_notes_and_gets_a_summary():
     parts = played(20 + 0 * TIME, hz=440), played(20 + 30 * wave(6), hz=494), played(hz=530)
     notes = describe_notes(torch.cat(parts), RATE)
     assert [note.ornament for note in notes] == ["steady", "vibrato", "steady"]
-    count, tuning, vibrato = summary(notes)
+    count, tuning, vibrato = summarise(notes)
     assert count == "3 notes in 4.5 s, from A4 to C5." and " cents sharp" in tuning
     assert vibrato == "Vibrato on 1 note, at 6.0 Hz and 30 cents each way."
     assert main_ornament(notes) == "vibrato" and main_ornament(notes[:1]) == "steady"

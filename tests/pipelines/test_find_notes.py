@@ -5,7 +5,7 @@ import torch
 from tests.signals import along, melody, padded
 from timbre_torch import audio
 from timbre_torch.pipelines import find_notes
-from timbre_torch.pipelines.transcription.steps import pitch_steps
+from timbre_torch.pipelines.transcription.refinement import pitch_steps
 
 RATE = 16000
 TUNE = [(0.2, 0.6, 60), (0.6, 1.0, 64), (1.0, 1.4, 64), (1.8, 2.0, 72), (2.0, 2.9, 59)]

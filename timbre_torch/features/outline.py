@@ -9,8 +9,8 @@ from torch import Tensor
 from timbre_torch.audio.precision import without_autocast
 from timbre_torch.features.curves import FRAME_RATE, SILENT, Contours
 from timbre_torch.features.frames import length_mask
-from timbre_torch.features.oscillation import FLUTTER_LAGS, SWING_LAGS, oscillation
 from timbre_torch.features.stray_pitch import without_strays
+from timbre_torch.features.vibrato import FLUTTER_LAGS, SWING_LAGS, measure_oscillation
 
 __all__: list[str] = []
 
@@ -49,34 +49,34 @@ def outline(curves: Contours) -> Outline:
     """Find the gesture in each sound, and measure its steps. Gradients hold its start and end."""
     with without_autocast(curves.pitch_cents):
         cents, loudness = gesture_curves(curves)
-        start, end = _extent(cents.isfinite(), loudness.detach())
+        start, end = _gesture_extent(cents.isfinite(), loudness.detach())
         frame = torch.arange(cents.shape[1], device=cents.device) + 0.5
         inside = (frame + 0.5 > start) & (frame - 0.5 < end) & (frame < curves.lengths[:, None])
         step = (end - start) / NUM_STEPS
         starts = start + step * torch.arange(NUM_STEPS, device=cents.device)
 
-        def windows(reach: Tensor) -> Tensor:
+        def triangles(radius: Tensor) -> Tensor:
             distance = (frame - (starts + step / 2)[..., None]).abs()
-            weights = (1 - distance / reach[..., None]).relu() * inside[:, None]
+            weights = (1 - distance / radius[..., None]).relu() * inside[:, None]
             return weights / weights.sum(2, keepdim=True).clamp_min(1e-12)
 
-        narrow = windows(_TREND_STEPS * step.clamp_min(1))
-        wide = windows((_SWING_STEPS * step).clamp_min(_SWING_SECONDS * FRAME_RATE))
+        narrow = triangles(_TREND_STEPS * step.clamp_min(1))
+        wide = triangles((_SWING_STEPS * step).clamp_min(_SWING_SECONDS * FRAME_RATE))
         level = loudness.clamp_min(SILENT).log2()
         audible = level.where(inside & (loudness > _FAINT), torch.nan)
         cents = cents.where(inside, torch.nan)
         centred = cents - cents.detach().nanmean(1, keepdim=True).nan_to_num()  # for precision
-        loudness_swing, _, loudness_rate_hz, _ = oscillation(audible, wide, SWING_LAGS)
+        tremolo = measure_oscillation(audible, wide, SWING_LAGS)
         return Outline(
             starts / FRAME_RATE,
             (narrow * cents.isfinite()[:, None]).sum(2),
             _mean(centred, narrow),
-            *oscillation(centred, wide, SWING_LAGS),
+            *measure_oscillation(centred, wide, SWING_LAGS),
             _abruptness(centred, wide),
             _mean(level, narrow),
-            loudness_swing,
-            loudness_rate_hz,
-            oscillation(audible, wide, FLUTTER_LAGS).swing,
+            tremolo.swing,
+            tremolo.rate_hz,
+            measure_oscillation(audible, wide, FLUTTER_LAGS).swing,
             ((end - start) / FRAME_RATE).expand_as(starts),
         )
 
@@ -89,7 +89,7 @@ def gesture_curves(curves: Contours) -> tuple[Tensor, Tensor]:
     return without_strays(curves.pitch_cents.where(valid, torch.nan), loudness), loudness
 
 
-def _extent(voiced: Tensor, loudness: Tensor) -> tuple[Tensor, Tensor]:
+def _gesture_extent(voiced: Tensor, loudness: Tensor) -> tuple[Tensor, Tensor]:
     """The start and end (batch, 1) in frames, without a consonant, a breath or silence."""
     weight = (loudness / _FAINT).clamp_max(1).square()
     is_unpitched = (weight * voiced).sum(1) < _MIN_VOICED_SHARE * weight.sum(1)
@@ -97,20 +97,19 @@ def _extent(voiced: Tensor, loudness: Tensor) -> tuple[Tensor, Tensor]:
     shares = weight / weight.sum(1, keepdim=True).clamp_min(1e-12)
     before = shares.cumsum(1) - shares
 
-    def reaching(share: float) -> Tensor:
+    def quantile(share: float) -> Tensor:
         return ((share - before) / shares.clamp_min(1e-12)).clamp(0, 1).sum(1, keepdim=True)
 
     is_silent = weight.sum(1, keepdim=True) == 0
-    start, end = (reaching(x).masked_fill(is_silent, 0) for x in (_EDGE_SHARE, 1 - _EDGE_SHARE))
+    start, end = (quantile(x).masked_fill(is_silent, 0) for x in (_EDGE_SHARE, 1 - _EDGE_SHARE))
     return start, end.maximum(start + 1)
 
 
 def _mean(curve: Tensor, windows: Tensor) -> Tensor:
     """Of the values that are present in each window; 0 if none is."""
     present = curve.isfinite()
-    total, weight = (windows @ torch.stack([curve.where(present, 0), present.to(curve)], 2)).unbind(
-        2
-    )
+    terms = torch.stack([curve.where(present, 0), present.to(curve)], 2)
+    total, weight = (windows @ terms).unbind(2)
     return total / weight.clamp_min(1e-6)
 
 

@@ -1,4 +1,4 @@
-"""How a sound's pitch and loudness move, in segments and in words."""
+"""`describe`: how a sound's pitch and loudness move, in segments and in words."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,9 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    ArrayLike,
-)
+from timbre_torch.arguments import ArrayLike
 from timbre_torch.audio.waveforms import as_samples, one_sound
 from timbre_torch.errors import require
 from timbre_torch.features.curves import FRAME_RATE, angles, contours, smoothed
@@ -21,8 +19,9 @@ from timbre_torch.models.segmental.model import SegmentalModel
 __all__ = ["Description", "Movement", "describe"]
 
 _SPEEDS = (" very fast", " fast", "", " slowly")
-NAMES = (*(f"falling{s}" for s in _SPEEDS), "flat", *(f"rising{s}" for s in _SPEEDS[::-1]))
-_FLAT = NAMES.index("flat")
+_FALLS, _RISES = [f"falling{s}" for s in _SPEEDS], [f"rising{s}" for s in reversed(_SPEEDS)]
+PRIMITIVES = (*_FALLS, "flat", *_RISES)
+_FLAT = PRIMITIVES.index("flat")
 _STRIDE = 2  # the smoothed curves need only every second frame
 _DURATIONS = sorted({round(20 * 11.2 ** (step / 40)) for step in range(41)})  # 230 ms to 2.6 s
 _MAX_GAP_SECONDS, _MIN_PHRASE_SECONDS = 0.1, 0.1
@@ -31,20 +30,22 @@ _SCOOP_SECONDS = 0.25  # at each end, where a player is still finding the pitch 
 _SUDDEN_FRAMES, _SUDDEN_SHARE = 60, 0.45
 
 
-class _Scale(NamedTuple):
-    """What counts as a change in one kind of curve."""
+class _CurveKind(NamedTuple):
+    """What counts as a change of pitch, or of loudness."""
 
     span: float
     """The change in a second that is 45°."""
-    least: float
+    min_change: float
     """The least change that is not flat."""
     leap: float
     """The change across a gap that starts a new phrase."""
+    to_reported: Callable[[float], float]
+    """From the curve's units to those of a `Movement`."""
 
 
 _SMOOTHING_SECONDS = 0.36  # two cycles of vibrato
-_PITCH = _Scale(300, 50, 300)  # cents
-_LOUDNESS = _Scale(0.5, 0.2, math.inf)  # doublings of sones
+_PITCH = _CurveKind(300, 50, 300, float)  # cents
+_LOUDNESS = _CurveKind(0.5, 0.2, math.inf, math.exp2)  # doublings of sones
 
 
 class Movement(NamedTuple):
@@ -128,12 +129,13 @@ def describe(waveform: ArrayLike, sample_rate: int) -> Description:
     waveform = as_batch(one_sound(as_samples(waveform)), None)[0][0]
     waveform = waveform - waveform.mean()
     cents, sones, _ = contours(waveform / waveform.abs().max().clamp_min(1e-6), sample_rate)
-    pitch = list(_movements(cents, _PITCH, float))
-    level = list(_movements(sones.log2(), _LOUDNESS, math.exp2))
+    pitch = list(_segment(cents, _PITCH))
+    loudness = list(_segment(sones.log2(), _LOUDNESS))
     first, last = (pitch[0].start, pitch[-1].end) if pitch else (0, 0)
     edge = min(_SCOOP_SECONDS, (last - first) / 6)
-    outlines = _outline(pitch, first + edge, last - edge), _outline(level, *_body(sones))
-    return Description(pitch, level, *outlines, cents, sones)
+    pitch_outline = _outline(pitch, first + edge, last - edge)
+    loudness_outline = _outline(loudness, *_sustain_seconds(sones))
+    return Description(pitch, loudness, pitch_outline, loudness_outline, cents, sones)
 
 
 def _outline(movements: list[Movement], start: float, end: float) -> list[str]:
@@ -148,55 +150,59 @@ def _outline(movements: list[Movement], start: float, end: float) -> list[str]:
         return ["flat"] if movements else []
     # A turn counts if its size and its duration compare with those of the greatest.
     _, top_size, top_seconds = max(turns, key=lambda turn: turn[1] * turn[2])
-    main = [name for name, size, took in turns if size >= top_size / 3 and took >= top_seconds / 4]
+    min_size, min_seconds = top_size / 3, top_seconds / 4
+    main = [name for name, size, seconds in turns if size >= min_size and seconds >= min_seconds]
     return [name for name, _ in groupby(main)]
 
 
-def _body(sones: Tensor) -> tuple[float, float]:
+def _sustain_seconds(sones: Tensor) -> tuple[float, float]:
     """The seconds between a sudden start and a sudden stop; or all, if little lies between."""
 
-    def stop(curve: Tensor) -> float:
+    def sudden_stop(curve: Tensor) -> float:
         loudest_to_come = F.pad(curve, (0, _SUDDEN_FRAMES)).flip(0).cummax(0).values.flip(0)
         sudden = loudest_to_come[_SUDDEN_FRAMES:] < _SUDDEN_SHARE * curve
         return int(sudden.byte().argmax()) / FRAME_RATE
 
     level, whole = sones.nan_to_num(), len(sones) / FRAME_RATE
-    start, end = whole - stop(level.flip(0)), stop(level)
+    start, end = whole - sudden_stop(level.flip(0)), sudden_stop(level)
     sounding = int((level > level.max() / 10).sum()) / FRAME_RATE
     return (start, end) if end - start > sounding / 4 else (min(start, end), whole)
 
 
-def _movements(curve: Tensor, scale: _Scale, unit: Callable[[float], float]) -> Iterator[Movement]:
-    """`unit` takes the curve's values to those in which a change is given."""
+def _segment(curve: Tensor, kind: _CurveKind) -> Iterator[Movement]:
+    """The movements of `curve` (time,), from the segmental model of its slope."""
     model = SegmentalModel(durations=_DURATIONS, noise=0.7).to(curve)
-    for start, stop in _phrases(curve, scale.leap):
+    for start, stop in _split_phrases(curve, kind.leap):
         smooth = smoothed(curve[start:stop], _SMOOTHING_SECONDS)
-        slopes = angles(smooth[::_STRIDE], scale.span, FRAME_RATE / _STRIDE)
+        slopes = angles(smooth[::_STRIDE], kind.span, FRAME_RATE / _STRIDE)
         segments = model.segment(slopes[None]).segments()
         edges = (_STRIDE * segments[:, :2]).clamp_max(len(smooth) - 1).tolist()
         states, values = segments[:, 2].tolist(), smooth.tolist()
         # Segments in one direction are flat if together they change too little.
-        for first, last in _runs([(state > _FLAT) - (state < _FLAT) for state in states]):
-            if abs(values[edges[last][1]] - values[edges[first][0]]) < scale.least:
+        for first, last in _equal_runs([(state > _FLAT) - (state < _FLAT) for state in states]):
+            if abs(values[edges[last][1]] - values[edges[first][0]]) < kind.min_change:
                 states[first : last + 1] = [_FLAT] * (last + 1 - first)
-        for first, last in _runs(states):
+        for first, last in _equal_runs(states):
             begin, end = edges[first][0], edges[last][1]
             if end > begin:
                 times = (start + begin) / FRAME_RATE, (start + end) / FRAME_RATE
-                change = unit(values[end]) - unit(values[begin])
-                yield Movement(*times, NAMES[states[first]], change)
+                change = kind.to_reported(values[end]) - kind.to_reported(values[begin])
+                yield Movement(*times, PRIMITIVES[states[first]], change)
 
 
-def _runs(keys: list[int]) -> list[tuple[int, int]]:
+def _equal_runs(keys: list[int]) -> list[tuple[int, int]]:
     """The first and last index of each run of equal `keys`."""
     runs = [list(run) for _, run in groupby(range(len(keys)), keys.__getitem__)]
     return [(run[0], run[-1]) for run in runs]
 
 
-def _phrases(curve: Tensor, leap: float) -> Iterator[tuple[int, int]]:
+def _split_phrases(curve: Tensor, leap: float) -> Iterator[tuple[int, int]]:
     """The stretches of frames with no long gap and no leap."""
     present = curve.isfinite().nonzero()[:, 0]
     breaks = (present.diff() > _MAX_GAP_SECONDS * FRAME_RATE) | (curve[present].diff().abs() > leap)
     for frames in present.tensor_split((breaks.nonzero()[:, 0] + 1).tolist()):
         if len(frames) >= _MIN_PHRASE_SECONDS * FRAME_RATE:
             yield int(frames[0]), int(frames[-1]) + 1
+
+
+NAMES = PRIMITIVES  # BRIDGE

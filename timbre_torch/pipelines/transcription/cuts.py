@@ -1,4 +1,10 @@
-"""From the notes that are found in a file to whether it is cut, and where."""
+"""Whether a file is cut into notes for training or recognition, and where.
+
+The finder may break one note up, and find others in its attack, its decay and the room's noise.
+Vibrato may dip 15 dB, a player may scoop from a tone below, and a string may flip to a harmonic.
+Cutting such a note would spoil it, so each sign of several notes asks for more than these give.
+Throughout, `level_db` (time,) is that of the whole file, from `levels_db`.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -8,43 +14,45 @@ import numpy as np
 from torch import Tensor
 
 from timbre_torch.note_event import NoteEvent
-from timbre_torch.pipelines.transcription.decoding import Transcription
 from timbre_torch.pipelines.transcription.envelope import (
     HOP_SECONDS,
     is_one_steady_sound,
     levels_db,
 )
-from timbre_torch.pipelines.transcription.finding import transcribe
-from timbre_torch.pipelines.transcription.several_notes import (
-    REST_DB,
-    SAME_PITCH_SEMITONES,
-    dip_db,
-    holds_several_notes,
-    peak_frame,
-)
+from timbre_torch.pipelines.transcription.note_finder import Transcription, transcribe
 
 __all__: list[str] = []
 
-_MIN_SECONDS, _MIN_CONFIDENCE = 0.1, 0.5  # of a note to train on
-_LONG_SECONDS, _MIN_CONFIDENCE_ALONE = 0.5, 0.05  # of one between two rests
+# Signs of several notes.
+_REST_DB = 30  # a dip so deep is a rest, whatever else is known
+_UNNAMED_REST_DB, _NEW_ATTACK_DB, _REPEAT_DB = 20, 15, 5
+_SAME_PITCH_SEMITONES = 0.7
+_HARMONIC_SEMITONES = (0, 12, 19, 24, 28, 31, 36)
+_MANY_STEPS, _MANY_REPEATS = 3, 7
+_MAIN_NOTE_SECONDS, _MAIN_NOTE_SHARE = 0.12, 0.3  # at least, and as a share of the longest
+# Where to cut.
 _MIN_REST_SECONDS = 0.05
 _MAX_GAP_SECONDS = 0.5  # within a phrase
 _MAIN_PITCH_SHARE = 0.75
 _MAX_LEAD_SECONDS, _MAX_TAIL_SECONDS = 0.3, 30.0  # that a cut takes of the rests around its note
 _FLOOR_MARGIN_DB, _NEW_SOUND_DB, _DECAY_RANGE_DB = 3, 10, 60
+# What is fit to train on.
+_MIN_SECONDS, _MIN_CONFIDENCE = 0.1, 0.5
+_LONG_SECONDS, _MIN_CONFIDENCE_ALONE = 0.5, 0.05  # of a note between two rests
 
 
-class Cut(NamedTuple):
-    """A note's stretch of its file in seconds, its pitch, and why it is unfit, if it is."""
+class CutNote(NamedTuple):
+    """A note whose times take in its attack and its decay."""
 
-    start: float
-    end: float
-    midi: float
+    note: NoteEvent
     fault: str
+    """Why it is unfit to train on: "too short", "too doubtful", or "" if it is fit."""
 
 
-def find_cuts(waveform: Tensor, sample_rate: int, *, is_named: bool) -> tuple[list[Cut], str]:
-    """The cuts of `waveform` (samples,), or none if it is one note; and any warning of the finder.
+def cut_recording(
+    waveform: Tensor, sample_rate: int, *, is_named: bool
+) -> tuple[list[CutNote], str]:
+    """The notes of `waveform` (samples,), or none if it is one note; and any warning of the finder.
 
     A sound that `is_named` with a pitch claims to be one note, and takes more to be cut.
     """
@@ -55,66 +63,115 @@ def find_cuts(waveform: Tensor, sample_rate: int, *, is_named: bool) -> tuple[li
     if is_steady and is_named:
         return [], ""
     (found,) = transcribe(waveform, sample_rate)
-    return [] if is_steady else cuts_of(found, level_db, is_named=is_named), found.warning or ""
+    cuts = [] if is_steady else cut_transcription(found, level_db, is_named=is_named)
+    return cuts, found.warning or ""
 
 
-def cuts_of(found: Transcription, level_db: np.ndarray, *, is_named: bool) -> list[Cut]:
+def cut_transcription(
+    found: Transcription, level_db: np.ndarray, *, is_named: bool
+) -> list[CutNote]:
     """The cuts of a sound that is not steady, or none if its `found` notes are really one."""
-    judged = found.notes
+    notes = found.notes
     if found.warning and not is_named:
         # The warning has lowered every confidence, but the file holds no fewer sounds for that.
-        judged = [note._replace(confidence=1) for note in found.notes]
-    is_several = holds_several_notes(judged, level_db, is_named)
-    return place_cuts(found.notes, level_db) if is_several else []
+        notes = [note._replace(confidence=1) for note in notes]
+    is_several = holds_several_notes(notes, level_db, is_named)
+    return cut_at_notes(found.notes, level_db) if is_several else []
 
 
-def place_cuts(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[Cut]:
-    """Each note with its attack and its decay, where rests leave room for them.
+def holds_several_notes(notes: Sequence[NoteEvent], level_db: np.ndarray, is_named: bool) -> bool:
+    """Whether `notes` are parted by a rest, or are many, or are long notes of different pitch.
 
-    `level_db` (time,) is that of the whole file, from `levels_db`.
+    A file that `is_named` with a pitch takes a deeper rest, or one more pitch.
     """
+    rest_db = _REST_DB if is_named else _UNNAMED_REST_DB
+    audible = _salient_notes(notes, confidence=0.2, range_db=15)
+    if any(_dip_db(*pair, level_db) >= rest_db for pair in pairwise(audible)):
+        return True
+
+    num_steps = num_repeats = 0
+    for pair in pairwise(_salient_notes(notes, confidence=0.6, range_db=20)):
+        dip_db = _dip_db(*pair, level_db)
+        num_steps += _is_new_pitch(*pair) or dip_db >= _NEW_ATTACK_DB
+        num_repeats += dip_db >= _REPEAT_DB
+    if num_steps >= _MANY_STEPS or num_repeats >= _MANY_REPEATS:
+        return True
+
+    sure = _salient_notes(notes, confidence=0.7, range_db=12)
+    longest = max((note.end - note.start for note in sure), default=0)
+    min_seconds = max(_MAIN_NOTE_SECONDS, _MAIN_NOTE_SHARE * longest)
+    main = [note for note in sure if note.end - note.start >= min_seconds]
+    return sum(_is_new_pitch(*pair) for pair in pairwise(main)) >= (2 if is_named else 1)
+
+
+def cut_at_notes(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[CutNote]:
+    """Each note with its attack and its decay, where rests leave room for them."""
     notes: list[NoteEvent] = []
     starts, faults = [], []
-    for phrase in _phrases(found, level_db):
-        own = _rejoined(phrase, level_db)
+    for phrase in _split_at_rests(found, level_db):
+        merged = _merge_fragments(phrase, level_db)
         # The rest before a phrase may lie within the last note, which the finder has held too long.
-        rest_start = peak_frame(notes[-1], level_db) + 1 if notes else 0
-        for note in own:
+        rest_start = _peak_frame(notes[-1], level_db) + 1 if notes else 0
+        for note in merged:
             starts.append(_attack_start(level_db, rest_start, _frame(note.start)))
-            faults.append(_fault(note, is_alone=len(own) == 1))
+            faults.append(_fault(note, is_alone=len(merged) == 1))
             rest_start = _frame(note.end)
-        notes += own
-    limits = [*starts[1:], len(level_db)]
-    ends = [_decay_end(level_db, *each) for each in zip(notes, limits, strict=True)]
-    rows = zip(starts, ends, notes, faults, strict=True)
-    return [
-        Cut(_seconds(start), _seconds(end), note.midi, fault) for start, end, note, fault in rows
-    ]
+        notes += merged
+    cuts, next_starts = [], [*starts[1:], len(level_db)]
+    for note, fault, start, next_start in zip(notes, faults, starts, next_starts, strict=True):
+        end = _decay_end(level_db, note, next_start)
+        cuts.append(CutNote(note._replace(start=_seconds(start), end=_seconds(end)), fault))
+    return cuts
 
 
-def _phrases(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[list[NoteEvent]]:
-    """The notes between one rest and the next."""
-    phrases = [[found[0]]]
-    for previous, note in pairwise(found):
+def _salient_notes(
+    notes: Sequence[NoteEvent], *, confidence: float, range_db: float
+) -> list[NoteEvent]:
+    """The notes of at least this `confidence`, within `range_db` of the loudest."""
+    min_db = max((note.level_db for note in notes), default=0) - range_db
+    return [note for note in notes if note.confidence >= confidence and note.level_db >= min_db]
+
+
+def _is_new_pitch(note: NoteEvent, other: NoteEvent) -> bool:
+    """Whether neither pitch is the other, or a harmonic of it."""
+    interval = abs(note.midi - other.midi)
+    return all(abs(interval - each) >= _SAME_PITCH_SEMITONES for each in _HARMONIC_SEMITONES)
+
+
+def _dip_db(note: NoteEvent, later: NoteEvent, level_db: np.ndarray) -> float:
+    """How far the level sinks between the peaks of two notes, under the lower peak."""
+    between = level_db[_peak_frame(note, level_db) : _peak_frame(later, level_db) + 1]
+    return float(min(between[0], between[-1]) - between.min())
+
+
+def _peak_frame(note: NoteEvent, level_db: np.ndarray) -> int:
+    first = min(_frame(note.start), len(level_db) - 1)
+    return first + int(level_db[first : max(first + 1, _frame(note.end))].argmax())
+
+
+def _split_at_rests(notes: Sequence[NoteEvent], level_db: np.ndarray) -> list[list[NoteEvent]]:
+    """Phrases: the notes between one rest and the next."""
+    phrases = [[notes[0]]]
+    for previous, note in pairwise(notes):
         is_far = note.start - previous.end > _MAX_GAP_SECONDS
-        if is_far or dip_db(previous, note, level_db) >= REST_DB:
+        if is_far or _dip_db(previous, note, level_db) >= _REST_DB:
             phrases.append([])
         phrases[-1].append(note)
     return phrases
 
 
-def _rejoined(phrase: list[NoteEvent], level_db: np.ndarray) -> list[NoteEvent]:
+def _merge_fragments(phrase: list[NoteEvent], level_db: np.ndarray) -> list[NoteEvent]:
     """One note, if `phrase` is one that the finder has broken up; otherwise its notes."""
 
     def weight(note: NoteEvent) -> float:
         return (note.end - note.start) * note.confidence * 10 ** (note.level_db / 20)
 
     main = max(phrase, key=weight)
-    alike = [note for note in phrase if abs(note.midi - main.midi) < SAME_PITCH_SEMITONES]
-    is_one_pitch = sum(map(weight, alike)) >= _MAIN_PITCH_SHARE * sum(map(weight, phrase))
+    same_pitch = [note for note in phrase if abs(note.midi - main.midi) < _SAME_PITCH_SEMITONES]
+    is_one_pitch = sum(map(weight, same_pitch)) >= _MAIN_PITCH_SHARE * sum(map(weight, phrase))
     if not is_one_pitch or holds_several_notes(phrase, level_db, is_named=False):
         return phrase
-    whole = main._replace(start=alike[0].start, end=alike[-1].end)
+    whole = main._replace(start=same_pitch[0].start, end=same_pitch[-1].end)
     before = [note for note in phrase if note.start < whole.start]
     after = [note for note in phrase if note.start >= whole.end]
     # What has another pitch is its attack or its decay, unless that is fit to be a note.
@@ -134,16 +191,16 @@ def _attack_start(level_db: np.ndarray, rest_start: int, onset: int) -> int:
     return first + int(np.flatnonzero(lead <= lead.min() + _FLOOR_MARGIN_DB)[-1])
 
 
-def _decay_end(level_db: np.ndarray, note: NoteEvent, following: int) -> int:
-    """The frame at which `note` has died away, or at which the `following` sound starts."""
-    offset = min(_frame(note.end), following)
-    tail = level_db[offset : min(following, offset + _frame(_MAX_TAIL_SECONDS))]
+def _decay_end(level_db: np.ndarray, note: NoteEvent, next_start: int) -> int:
+    """The frame at which `note` has died away, or at which the next sound starts."""
+    offset = min(_frame(note.end), next_start)
+    tail = level_db[offset : min(next_start, offset + _frame(_MAX_TAIL_SECONDS))]
     if len(tail) < _frame(_MIN_REST_SECONDS):
-        return following
+        return next_start
     # A cough or a turned page in the rest ends the note as another note would.
     rises = np.flatnonzero(tail > np.minimum.accumulate(tail) + _NEW_SOUND_DB)
     tail = tail[: rises[0]] if len(rises) else tail
-    peak_db = level_db[peak_frame(note, level_db)]
+    peak_db = level_db[_peak_frame(note, level_db)]
     floor_db = max(tail.min() + _FLOOR_MARGIN_DB, peak_db - _DECAY_RANGE_DB)
     return offset + int(np.argmax(tail <= floor_db)) + 1
 
@@ -153,9 +210,9 @@ def _fault(note: NoteEvent, *, is_alone: bool) -> str:
     if seconds < _MIN_SECONDS:
         return "too short"
     # A slow attack or an extreme pitch lowers the confidence, but rests leave no doubt of a note.
-    is_plain = is_alone and seconds >= _LONG_SECONDS
-    least = _MIN_CONFIDENCE_ALONE if is_plain else _MIN_CONFIDENCE
-    return "too doubtful" if note.confidence < least else ""
+    is_isolated = is_alone and seconds >= _LONG_SECONDS
+    min_confidence = _MIN_CONFIDENCE_ALONE if is_isolated else _MIN_CONFIDENCE
+    return "too doubtful" if note.confidence < min_confidence else ""
 
 
 def _frame(seconds: float) -> int:
@@ -164,3 +221,28 @@ def _frame(seconds: float) -> int:
 
 def _seconds(frame: int) -> float:
     return round(frame * HOP_SECONDS, 3)
+
+
+# BRIDGE: all from here on is the old shape of a cut, until its users take `CutNote`.
+class Cut(NamedTuple):  # BRIDGE
+    start: float
+    end: float
+    midi: float
+    fault: str
+
+
+def _flat(cuts: list[CutNote]) -> list[Cut]:  # BRIDGE
+    return [Cut(note.start, note.end, note.midi, fault) for note, fault in cuts]
+
+
+def find_cuts(waveform: Tensor, rate: int, *, is_named: bool) -> tuple[list[Cut], str]:  # BRIDGE
+    cuts, warning = cut_recording(waveform, rate, is_named=is_named)
+    return _flat(cuts), warning
+
+
+def cuts_of(found: Transcription, level_db: np.ndarray, *, is_named: bool) -> list[Cut]:  # BRIDGE
+    return _flat(cut_transcription(found, level_db, is_named=is_named))
+
+
+def place_cuts(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[Cut]:  # BRIDGE
+    return _flat(cut_at_notes(found, level_db))

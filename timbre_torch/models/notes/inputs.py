@@ -1,4 +1,4 @@
-"""What the note finder reads of each frame: the decoded pitch, and the sound at its harmonics."""
+"""The note network's input features: the decoded pitch, and the sound at its harmonics."""
 
 import functools
 
@@ -19,67 +19,66 @@ from timbre_torch.features.tracking.tracker import Block
 __all__: list[str] = []
 
 _LOWEST_BAND_BIN, _BAND_BINS = 106, 12  # bands of a major third, from 49 Hz
-_RATIOS = (1 / 2, 1, 3 / 2, 2, 3, 4, 5, 6)
+_HARMONICS = (1 / 2, 1, 3 / 2, 2, 3, 4, 5, 6)
 _NEIGHBOURS = (-5, -2, 2, 5)  # frames
 _PITCH_LAGS = (-16, -8, -4, -2, -1, 1, 2, 4, 8, 16)
 _NUM_BANDS = (NUM_BINS - _LOWEST_BAND_BIN) // _BAND_BINS
-NUM_CUES = (
+NUM_FEATURES = (
     2 * _NUM_BANDS
-    + (len(_RATIOS) + 1) * (len(_NEIGHBOURS) + 1)
+    + (len(_HARMONICS) + 1) * (len(_NEIGHBOURS) + 1)
     + 2 * len(_PITCH_LAGS)
     + 2 * CHANNELS
     + 6
 )
 
 
-def cues_of(block: Block) -> Tensor:
-    """The cues (batch, time, cues) of a block, each with a spread of about 1."""
-    cues = [_bands(block), _harmonics(block), _movement(block), _hidden(block), _clarity(block)]
-    return torch.cat(cues, 2)
+def input_features(block: Block) -> Tensor:
+    """The features (batch, time, features) of a block, each with a spread of about 1."""
+    groups = _band_levels, _harmonic_levels, _pitch_changes, _pitch_embedding, _harmonicity
+    return torch.cat([group(block) for group in groups], 2)
 
 
-def _shifted(values: Tensor, frames: int, lengths: Tensor) -> Tensor:
+def _shift(values: Tensor, frames: int, lengths: Tensor) -> Tensor:
     """`values` (batch, time, ...) so many `frames` later. Each sound's ends are held."""
     times = torch.arange(values.shape[1], device=values.device) + frames
     rows = torch.arange(len(values), device=values.device)[:, None]
     return values[rows, times.clamp_min(0).minimum(lengths[:, None] - 1)]
 
 
-def _bands(block: Block) -> Tensor:
+def _band_levels(block: Block) -> Tensor:
     """The spectral envelope and its change, which show consonants and attacks."""
     bands = F.max_pool1d(block.spectra.short[..., _LOWEST_BAND_BIN:], _BAND_BINS)
-    change = _shifted(bands, 1, block.lengths) - _shifted(bands, -2, block.lengths)
+    change = _shift(bands, 1, block.lengths) - _shift(bands, -2, block.lengths)
     return torch.cat([2 * (bands - 1), 6 * change], 2)
 
 
-def _harmonics(block: Block) -> Tensor:
+def _harmonic_levels(block: Block) -> Tensor:
     """The level and posterior of this frame's pitch, and how they differ in frames nearby.
 
     A new note rises at its own harmonics, however loudly the last one rings on.
     """
-    offsets = torch.tensor([harmonic_offset(r) for r in _RATIOS], device=block.lengths.device)
+    offsets = torch.tensor([harmonic_offset(r) for r in _HARMONICS], device=block.lengths.device)
 
-    def measured(frames: int) -> Tensor:
+    def levels_at(frames: int) -> Tensor:
         # Read each frame at the pitch of the one that will want it, and then move it there.
-        pitch_bin = _shifted(block.pitch_bin, -frames, block.lengths)
+        pitch_bin = _shift(block.pitch_bin, -frames, block.lengths)
         bins = (pitch_bin[..., None] + offsets).clamp_max(NUM_BINS - 1)
-        found = torch.cat(
-            [block.spectra.short.gather(2, bins), block.support(pitch_bin)[..., None] / 2], 2
-        )
-        return _shifted(found, frames, block.lengths)
+        levels, posterior = block.spectra.short.gather(2, bins), block.support(pitch_bin)
+        return _shift(torch.cat([levels, posterior[..., None] / 2], 2), frames, block.lengths)
 
-    now = measured(0)
-    return torch.cat([2 * (now - 1), *(5 * (measured(frames) - now) for frames in _NEIGHBOURS)], 2)
+    now = levels_at(0)
+    changes = [5 * (levels_at(frames) - now) for frames in _NEIGHBOURS]
+    return torch.cat([2 * (now - 1), *changes], 2)
 
 
-def _movement(block: Block) -> Tensor:
+def _pitch_changes(block: Block) -> Tensor:
     """How far the pitch is from that of frames nearby, in semitones that saturate."""
     midi = block.midi.detach().float()
-    steps = torch.stack([_shifted(midi, lag, block.lengths) - midi for lag in _PITCH_LAGS], 2)
+    steps = torch.stack([_shift(midi, lag, block.lengths) - midi for lag in _PITCH_LAGS], 2)
     return torch.cat([2 * (steps / 1.5).tanh(), (1 + 3 * steps.abs()).log()], 2)
 
 
-def _hidden(block: Block) -> Tensor:
+def _pitch_embedding(block: Block) -> Tensor:
     """The pitch network's last layers, at the decoded pitch."""
     device = block.lengths.device
     rows = torch.arange(len(block.lengths), device=device)[:, None]
@@ -88,25 +87,25 @@ def _hidden(block: Block) -> Tensor:
     return torch.cat([at_pitch, block.salience.context[:, times]], 2).asinh()
 
 
-def _clarity(block: Block) -> Tensor:
+def _harmonicity(block: Block) -> Tensor:
     """The voicing, the register, and how much of the sound lies off the harmonics, as in chords."""
     short = block.spectra.short
-    stray = short * _off_harmonic(short.device)[block.pitch_bin]
+    inharmonic = short * _inharmonic_bins(short.device)[block.pitch_bin]
     loudest = short.amax(2)
-    cues = [
+    features = [
         (block.voicing / 3).clamp(-3, 3),
         (block.midi.detach().float() - 65) / 15,
         2 * (loudest - 1.5),
-        4 * (stray.amax(2) - loudest) + 2,
-        4 * (stray.mean(2) - short.mean(2)) + 1,
+        4 * (inharmonic.amax(2) - loudest) + 2,
+        4 * (inharmonic.mean(2) - short.mean(2)) + 1,
         2 * torch.linalg.vector_norm(block.posterior, dim=2) - 1,
     ]
-    return torch.stack(cues, 2)
+    return torch.stack(features, 2)
 
 
 @functools.lru_cache(maxsize=4)
 @torch.inference_mode(False)
-def _off_harmonic(device: torch.device) -> Tensor:
+def _inharmonic_bins(device: torch.device) -> Tensor:
     """(pitches, bins): true where a bin lies nearer a gap between a pitch's harmonics than one."""
     bins = torch.arange(NUM_BINS, device=device)
     above = bins - harmonic_offset(1) - bins[:NUM_PITCHES, None]
