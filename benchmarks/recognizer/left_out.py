@@ -14,18 +14,18 @@ from benchmarks.command import corpora
 from benchmarks.recognizer.scoring import Answer, answers, balanced, doubt, heard, summary
 from scripts import make_recognizer
 from scripts.note_finder.material import STRUCK, instruments_of
+from timbre_torch.compat.recognizer import InstrumentRecognizer
+from timbre_torch.compat.recognizer_training import ShiftedProfiles, expert_scores, fit_experts
 from timbre_torch.data.analysis import Notes, analyse
 from timbre_torch.data.batching import at_most
 from timbre_torch.data.cache import FeatureCache
 from timbre_torch.data.note import Note
 from timbre_torch.features.profile import RATE
-from timbre_torch.models.storage import rebuilt
 from timbre_torch.synthetic.performances import recording
 from timbre_torch.synthetic.performances.melodies import compose
 from timbre_torch.synthetic.performances.playing import play
 from timbre_torch.tasks.classification import balanced_accuracy, labels_of
-from timbre_torch.tasks.recognizer.experts import fit_experts, opinions_of
-from timbre_torch.tasks.recognizer.notes import Profiles
+from timbre_torch.tasks.recognizer.profiles import Profiles
 
 # Three trainings leave out every collection once. That is harder than one collection at a time.
 # With its collections each loses some instruments, which it should then call unknown.
@@ -90,21 +90,21 @@ def experts(folder: Path) -> None:
     choices = {"none": {}, **{name: {name: w} for name, w in _EXPERTS.items()}, "all": _EXPERTS}
     figures = defaultdict(list)
     for group, networks in _models(folder):
-        model = rebuilt(networks, harmonic_weight=1.0)
+        model = InstrumentRecognizer(**networks.settings, version=2, harmonic_weight=1.0)
         model.network = networks.network
         rest = [notes for name, notes in recorded.items() if name not in group]
-        fit_experts(model, _analysed(_evenly(rest, model.instruments), Profiles(1)), 1, 0)
-        model.familiar_from.fill_(
-            -1e6
-        )  # its gate is open, or the cepstral expert would say nothing
+        fit_experts(
+            model, _analyse(_even_sample(rest, model.instruments), ShiftedProfiles(1)), 1, 0
+        )
+        model.familiar_from.fill_(-1e6)  # opens the cepstral expert's gate
         for name in group:
             known = [
                 note for note in recorded.get(name, []) if note.instrument in model.instruments
             ]
             if not known:
                 continue
-            notes = _analysed(known, Profiles(0))
-            opinions, labels = opinions_of(model, notes), labels_of(notes, model.instruments)
+            notes = _analyse(known, Profiles(0))
+            opinions, labels = expert_scores(model, notes), labels_of(notes, model.instruments)
             for choice, weights in choices.items():
                 model.weights = [1, *(weights.get(expert, 0) for expert in _EXPERTS)]
                 predicted = model.join(opinions).log_probabilities.argmax(1)
@@ -113,7 +113,7 @@ def experts(folder: Path) -> None:
         print(f"with {choice}: {fmean(own):.3f}", [round(each, 2) for each in own])
 
 
-def _evenly(collections: list[list[Note]], instruments: list[str]) -> list[Note]:
+def _even_sample(collections: list[list[Note]], instruments: list[str]) -> list[Note]:
     """Up to 40 training notes of each instrument in each collection."""
     return [
         note
@@ -123,5 +123,5 @@ def _evenly(collections: list[list[Note]], instruments: list[str]) -> list[Note]
     ]
 
 
-def _analysed(notes: list[Note], extractor: Profiles) -> Notes:
+def _analyse(notes: list[Note], extractor: Profiles) -> Notes:
     return analyse(notes, extractor, FeatureCache(), torch.device("cpu"))[0]

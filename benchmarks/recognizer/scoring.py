@@ -13,7 +13,7 @@ from timbre_torch import audio
 from timbre_torch.data.note import Note
 from timbre_torch.data.workers import spread
 from timbre_torch.pipelines import Identification, identify
-from timbre_torch.pipelines.identification.families import family_of
+from timbre_torch.pipelines.identification.decision import family_of
 
 Sound = tuple[Tensor, int]
 

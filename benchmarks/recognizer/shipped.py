@@ -20,7 +20,6 @@ from timbre_torch.data.collection import read_collection
 from timbre_torch.data.note import Note
 from timbre_torch.features import note_profile
 from timbre_torch.features.profile import RATE
-from timbre_torch.models.recognizer.cues import network_cues
 
 _TURN_SECONDS = 8
 _SOLE_SOURCES = {"tuba": "karoryfer", "accordion": "freepats", "xylophone": "versilian"}
@@ -55,8 +54,7 @@ def notes(model: Any) -> None:
 @torch.no_grad()
 def _members_say(model: Any, note: Note) -> torch.Tensor:
     profile = note_profile(*audio.read(note.path))
-    cues = torch.cat(network_cues(profile, model.version), 2)
-    return model.network(cues, profile.lengths)[:, 0, : len(model.instruments)].argmax(1)
+    return model._member_logits(profile)[:, 0, : len(model.instruments)].argmax(1)
 
 
 def solos(half: str) -> list[Note]:

@@ -18,7 +18,7 @@ PUBLIC = {
     f"{package.__name__}.{name}": getattr(package, name)
     for package in PACKAGES
     for name in package.__all__
-    if name not in MOVED_NAMES.get(package.__name__, ())
+    if name not in MOVED_NAMES.get(package.__name__.removeprefix("timbre_torch."), ())
     and not inspect.ismodule(getattr(package, name))
 }
 

@@ -7,12 +7,12 @@ from torch.testing import assert_close
 from timbre_torch import InputError
 from timbre_torch.features.curves import FRAME_RATE, Contours
 from timbre_torch.features.outline import NUM_STEPS, outline
-from timbre_torch.models import GestureClassifier
+from timbre_torch.models import GestureClassifier, SegmentalClassifier
 from timbre_torch.models.segmental.chains import NUM_PRIMITIVES, GestureChains
 from timbre_torch.models.segmental.descriptors import NAMES, Descriptors
 from timbre_torch.models.segmental.estimation import estimate
+from timbre_torch.tasks.segmental.augmentation import Examples, balanced_rows
 from timbre_torch.tasks.segmental.end_to_end import start_by_em
-from timbre_torch.tasks.segmental.variations import Examples, balanced_rows
 
 
 def random_chains(generator, **options):
@@ -52,7 +52,9 @@ def test_a_class_scores_the_sum_over_every_segmentation():
                 score += sum(moves[label, a, b] for a, b in itertools.pairwise(path))
                 for primitive, start, steps in zip(path, (0, cuts[0]), cuts, strict=False):
                     score += lasting[label, primitive, chains.durations.index(steps)]
-                    score += segment_score(chains, batch.of(row), label, primitive, start, steps)
+                    score += segment_score(
+                        chains, batch.select(row), label, primitive, start, steps
+                    )
                 scores.append(score)
         wanted = torch.stack(scores).logsumexp(0) + chains.class_bias[label]
         assert_close(found[row, label], wanted, atol=1e-4, rtol=0)
@@ -80,7 +82,7 @@ def curves_of(shapes, seconds):
 
 
 def fitted(shapes, labels, seconds):
-    model = GestureClassifier(["a", "b"], method="end_to_end")
+    model = SegmentalClassifier(["a", "b"])
     examples = Examples(outline(curves_of(shapes, seconds)), torch.tensor(labels))
     start_by_em(model.scales, model.chains, examples, torch.Generator().manual_seed(0))
     return model

@@ -10,9 +10,9 @@ from timbre_torch import InputError, audio
 from timbre_torch.models import (
     ExplicitDurationHMM,
     GaussianEmissions,
-    GestureClassifier,
     HMMClassifier,
     SegmentalModel,
+    TwoStageClassifier,
     describe,
 )
 
@@ -133,7 +133,7 @@ def test_describe_refuses_a_batch_and_an_unknown_curve():
 def test_wrong_lengths_and_descriptors_are_input_errors():
     with pytest.raises(InputError, match=r"lengths must be \(2,\)"):
         SegmentalModel()(torch.zeros(2, 50), torch.tensor([50, 50, 50]))
-    model = GestureClassifier(["up", "down"], num_durations=5)
+    model = TwoStageClassifier(["up", "down"], num_durations=5)
     with pytest.raises(InputError, match="Did you mean pitch"):
         model.new_classifier("pich")
     with pytest.raises(InputError, match="Did you mean pitch"):

@@ -8,10 +8,10 @@ from tests.signals import tone
 from timbre_torch.data.note import Note
 from timbre_torch.features import note_pitch, note_profile
 from timbre_torch.synthetic.excerpts import excerpts, lossy
-from timbre_torch.tasks.recognizer.augmentation import recoloured
-from timbre_torch.tasks.recognizer.draws import note_chances
-from timbre_torch.tasks.recognizer.folds import left_out_notes
-from timbre_torch.tasks.recognizer.muon import orthogonalised
+from timbre_torch.tasks.recognizer.augmentation import augment_profiles
+from timbre_torch.tasks.recognizer.muon import orthogonalise
+from timbre_torch.tasks.recognizer.sampling import sampling_weights
+from timbre_torch.tasks.recognizer.training import left_out_notes
 
 SIZES = {
     ("big", "flute"): 100,
@@ -39,7 +39,7 @@ def test_each_network_but_the_first_leaves_out_a_collection_and_loses_no_instrum
 
 
 def test_collections_share_an_instruments_draws_by_the_roots_of_their_sizes():
-    shares = [part.sum().item() for part in note_chances(NOTES).split([*SIZES.values()])]
+    shares = [part.sum().item() for part in sampling_weights(NOTES).split([*SIZES.values()])]
     flute = 3**0.5 / (10 + 2 + 5)
     assert shares == pytest.approx([10 * flute, 1, 2 * flute, 1, 5 * flute], rel=1e-5)
 
@@ -48,7 +48,7 @@ def test_collections_share_an_instruments_draws_by_the_roots_of_their_sizes():
 def test_muons_step_is_near_the_orthogonal_factor_of_the_svd(shape):
     matrices = torch.randn(shape, generator=torch.Generator().manual_seed(0))
     left, _, right = torch.linalg.svd(matrices, full_matrices=False)
-    in_its_basis = left.mT @ orthogonalised(matrices) @ right.mT
+    in_its_basis = left.mT @ orthogonalise(matrices) @ right.mT
     torch.testing.assert_close(in_its_basis, torch.eye(12).expand(2, -1, -1), atol=0.35, rtol=0)
 
 
@@ -70,7 +70,7 @@ def test_the_codec_adds_about_the_noise_that_is_asked_for():
 def test_one_channel_colours_the_partials_and_the_cepstra():
     note = tone(200, [0.05] * 32, rate=16000)
     notes = note_profile(note.expand(64, -1), 16000)
-    moved = recoloured(notes, torch.Generator().manual_seed(0))
+    moved = augment_profiles(notes, torch.Generator().manual_seed(0))
     change_db = (moved.partials_db - notes.partials_db)[:, 10:30].mean(1)
     tilt_db = change_db[:, :6].mean(1) - change_db[:, 12:30].mean(1)
     first_coefficient = (moved.cepstra - notes.cepstra)[:, 5:15, 1].mean(1)

@@ -11,10 +11,10 @@ from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.loggers import Logger
 
 from timbre_torch.cli.overrides import CONFIG_DIR
-from timbre_torch.cli.schemas import DataOptions, checked, literal, schema_of
+from timbre_torch.cli.schemas import DataOptions, escape_interpolations, schema_of, validate_options
 from timbre_torch.data.datamodule import NoteDataModule
 from timbre_torch.errors import InputError, require, require_choice
-from timbre_torch.models.sizing import SizeGuard
+from timbre_torch.models.settings import SizeGuard
 from timbre_torch.runs.experiment import Experiment
 from timbre_torch.runs.folder import RunFolder
 
@@ -33,14 +33,14 @@ def make_task(options: Options) -> tuple[LightningModule, Experiment]:
         _experiment_class(options.pop("_experiment_")) if "_experiment_" in options else Experiment
     )
     own = [field.name for field in dataclasses.fields(kind) if field.name in options]
-    experiment: Any = checked(kind, {key: options.pop(key) for key in own}, "model.")
+    experiment: Any = validate_options(kind, {key: options.pop(key) for key in own}, "model.")
     names = [key for key, model in ours.items() if model["_target_"] == options.get("_target_")]
     if not names:
-        return _built(options, "model", LightningModule), experiment
+        return _build(options, "model", LightningModule), experiment
     require_choice("model.name", name, names)  # by which `stored_task` finds the class again
     task: Any = get_class(options.pop("_target_"))
     schema = schema_of(*filter(None, (task.architecture, task)))
-    values = vars(checked(schema, options, "model."))
+    values = vars(validate_options(schema, options, "model."))
     with SizeGuard():
         return task(**{key: values[key] for key in options}), experiment
 
@@ -57,12 +57,12 @@ def stored_task(stored: Options) -> tuple[LightningModule, Experiment]:
 def make_data(options: Options, seed: int) -> NoteDataModule:
     """The DataModule of the `data` options. Only a `_target_` among them allows any other keys."""
     if "_target_" not in options:
-        return NoteDataModule(**vars(checked(DataOptions, options, "data.")), seed=seed)
+        return NoteDataModule(**vars(validate_options(DataOptions, options, "data.")), seed=seed)
     # A subclass may be older than these options, so they do not go through its arguments.
     reading = {key: value for key, value in options.items() if key in READING_OPTIONS}
-    checked(DataOptions, reading, "data.")
+    validate_options(DataOptions, reading, "data.")
     others = {key: value for key, value in options.items() if key not in reading}
-    data = _built(others | {"seed": seed}, "data", NoteDataModule)
+    data = _build(others | {"seed": seed}, "data", NoteDataModule)
     data.given = data.given._replace(**{key: False for key, on in reading.items() if not on})
     return data
 
@@ -75,10 +75,10 @@ def trainer_options(config: Options, folder: RunFolder) -> Options:
     for node in _nodes(config.get("logger")) + _nodes(None if logger is True else logger):
         if isinstance(node, dict) and node.get("save_dir", "") is None:
             node = node | {"save_dir": str(folder.logs)}
-        loggers.append(_built(node, "logger", Logger))
+        loggers.append(_build(node, "logger", Logger))
     nodes = _nodes(config.get("callbacks")) + _nodes(options.pop("callbacks", None))
-    callbacks = [_built(node, "callbacks", Callback) for node in nodes]
-    options = _instantiated(options, "trainer")
+    callbacks = [_build(node, "callbacks", Callback) for node in nodes]
+    options = _instantiate(options, "trainer")
     return options | {"logger": loggers or logger is True, "callbacks": callbacks}
 
 
@@ -106,17 +106,17 @@ def _nodes(group: Any) -> list[Any]:
     return [group] if group else []
 
 
-def _built(node: Any, group: str, kind: type) -> Any:
+def _build(node: Any, group: str, kind: type) -> Any:
     if not isinstance(node, dict) or "_target_" not in node:
         raise InputError(f"{group} needs a _target_, not {node!r}")
-    made = _instantiated(node, group)
+    made = _instantiate(node, group)
     require(isinstance(made, kind), f"{group}: {node['_target_']} is no {kind.__name__}")
     return made
 
 
-def _instantiated(node: Options, group: str) -> Any:
+def _instantiate(node: Options, group: str) -> Any:
     try:
-        return instantiate(literal(node), _convert_="all")
+        return instantiate(escape_interpolations(node), _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
         raise InputError(f"{group} cannot be built: {' '.join(str(cause).split())}") from error

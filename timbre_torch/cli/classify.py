@@ -34,13 +34,13 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("run", type=Path, help="the folder of a classifier's run")
     options = parse(parser, arguments)
 
-    from timbre_torch.models import GestureClassifier
+    from timbre_torch.models.segmental.classifier import CurveClassifier
     from timbre_torch.models.storage import load
 
     model = load(options.run)
     fault = f"{options.run} holds a {type(model).__name__}, and"
     require(hasattr(model, "classify"), f"{fault} this needs a classifier")
-    if options.timeline and isinstance(model, GestureClassifier):
+    if options.timeline and isinstance(model, CurveClassifier):
         raise InputError(f"{fault} --timeline needs a classifier of notes")
     name_instruments(model, options)
 
@@ -70,7 +70,7 @@ def name_instruments(model: Any, options: argparse.Namespace) -> None:
     from timbre_torch.progress import tell, warn
 
     device, failed = checked_device(options.device), 0
-    for name, found in _identified(model.to(device), device, options):
+    for name, found in _identify_files(model.to(device), device, options):
         if isinstance(found, str):
             tell(f"skipped: {found}")
             failed += 1
@@ -80,7 +80,7 @@ def name_instruments(model: Any, options: argparse.Namespace) -> None:
         if options.output:
             write_atomically(options.output, label_track(each[:3] for each in found.timeline))
         if options.json:
-            print(json.dumps(_fields(name, found, model, options.timeline)))
+            print(json.dumps(_json_record(name, found, model, options.timeline)))
             continue
         print(f"{name}\t{found.label}\t{found.probability:.2f}")
         for start, end, label, probability in found.timeline if options.timeline else ():
@@ -88,7 +88,7 @@ def name_instruments(model: Any, options: argparse.Namespace) -> None:
     require(not failed, f"{failed} of {len(options.files)} files could not be classified")
 
 
-def _identified(
+def _identify_files(
     model: Any, device: "torch.device", options: argparse.Namespace
 ) -> Iterator[tuple[str, "Identification | str"]]:
     """Each file's name with its result or its fault, in the order given."""
@@ -115,8 +115,8 @@ def _identified(
     return ((note.name, results[note]) for note in notes)
 
 
-def _fields(name: str, found: "Identification", model: Any, timeline: bool) -> dict[str, Any]:
-    from timbre_torch.pipelines.identification.hearing import doubts
+def _json_record(name: str, found: "Identification", model: Any, timeline: bool) -> dict[str, Any]:
+    from timbre_torch.pipelines.identification.note_scores import supports_rejection
 
     line: dict[str, Any] = {
         "path": name,
@@ -125,7 +125,7 @@ def _fields(name: str, found: "Identification", model: Any, timeline: bool) -> d
     }
     if hasattr(model, "recognise"):
         line["none_probability"] = found.none_probability
-    if doubts(model):
+    if supports_rejection(model):
         line["family"] = found.family
     if timeline:
         line["timeline"] = [passage._asdict() for passage in found.timeline]

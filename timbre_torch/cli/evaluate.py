@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from timbre_torch.cli.overrides import launch, launcher
-from timbre_torch.cli.schemas import RunOptions, checked
+from timbre_torch.cli.schemas import RunOptions, validate_options
 from timbre_torch.errors import InputError, require
 
 if TYPE_CHECKING:
@@ -43,8 +43,8 @@ def _work(config: dict[str, Any], folder: "RunFolder") -> None:
     task, experiment = stored_task(stored["model"])
     task.model = model
     options = data_options(stored["data"], config["data"])
-    data = make_data(options, checked(RunOptions, {"seed": stored.get("seed")}).seed)
-    data.record = _record(run, stored["data"], config["data"])
+    data = make_data(options, validate_options(RunOptions, {"seed": stored.get("seed")}).seed)
+    data.record = _recorded_notes(run, stored["data"], config["data"])
     processes.once(lambda: folder.check(config))
     evaluate(Job(config, task, experiment, data, trainer_options(config, folder), folder))
 
@@ -52,7 +52,7 @@ def _work(config: dict[str, Any], folder: "RunFolder") -> None:
 def data_options(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """The run's `stored` data options that give back its own notes and split, under the `given`."""
     from timbre_torch.cli.building import READING_OPTIONS
-    from timbre_torch.runs.folder import ADDED_DATA_OPTIONS
+    from timbre_torch.compat.runs import ADDED_DATA_OPTIONS
 
     root = given.get("root")
     kept = ["test_fraction", "validation_fraction", *READING_OPTIONS]  # its cache may be elsewhere
@@ -63,7 +63,9 @@ def data_options(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any
     return options | {key: value for key, value in given.items() if value is not None}
 
 
-def _record(run: "RunFolder", stored: dict[str, Any], given: dict[str, Any]) -> list["Recorded"]:
+def _recorded_notes(
+    run: "RunFolder", stored: dict[str, Any], given: dict[str, Any]
+) -> list["Recorded"]:
     """The run's cuts and splits, if it is scored on its own notes and reads them as it did."""
     from timbre_torch.cli.building import READING_OPTIONS
     from timbre_torch.progress import warn
@@ -81,9 +83,9 @@ def _record(run: "RunFolder", stored: dict[str, Any], given: dict[str, Any]) -> 
 
 
 def _is_own_root(stored: dict[str, Any], given: dict[str, Any]) -> bool:
-    return not given.get("root") or _resolved(given["root"]) == _resolved(stored.get("root"))
+    return not given.get("root") or _real_paths(given["root"]) == _real_paths(stored.get("root"))
 
 
-def _resolved(root: Any) -> list[str]:
+def _real_paths(root: Any) -> list[str]:
     roots = root if isinstance(root, list) else [root]
     return [os.path.realpath(Path(str(each)).expanduser()) for each in roots]

@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from timbre_torch.cli.schemas import RunOptions, checked
+from timbre_torch.cli.schemas import RunOptions, validate_options
 from timbre_torch.errors import InputError, require, unknown_name
 from timbre_torch.text import escape_unprintable
 
@@ -52,9 +52,9 @@ def launch(name: str, arguments: list[str], job: Callable[[dict[str, Any]], Any]
     @hydra.main(str(CONFIG_DIR), name, version_base="1.3")
     def main(config: DictConfig) -> Any:
         if HydraConfig.get().mode == RunMode.MULTIRUN:
-            return _one_of_a_sweep(job, _plain(config, name), HydraConfig.get().job.num)
+            return _one_of_a_sweep(job, _resolve_config(config, name), HydraConfig.get().job.num)
         try:
-            return job(_plain(config, name))
+            return job(_resolve_config(config, name))
         except (InputError, OSError) as error:
             return faults.append(error)  # raised later, for Hydra would add a line of its own
 
@@ -97,7 +97,7 @@ def _one_of_a_sweep(job: Callable[[dict[str, Any]], Any], config: Any, number: i
         raise
 
 
-def _plain(config: DictConfig, name: str) -> dict[str, Any]:
+def _resolve_config(config: DictConfig, name: str) -> dict[str, Any]:
     plain: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     for key in _NEEDED_GROUPS[name] + _NEEDED_OPTIONS[name]:
         require(key in plain, f"{key} cannot be removed: {name} needs it")
@@ -105,7 +105,7 @@ def _plain(config: DictConfig, name: str) -> dict[str, Any]:
         is_group = isinstance(plain[key], dict)
         require(is_group, f"{key} is a group of options, and cannot be {plain[key]!r}")
     own = {key: value for key, value in plain.items() if hasattr(RunOptions, key)}
-    values = vars(checked(RunOptions, own))
+    values = vars(validate_options(RunOptions, own))
     return plain | {key: values[key] for key in own}
 
 
@@ -128,7 +128,7 @@ def _hydra_command_line(arguments: list[str]) -> Iterator[None]:
 def _quote(argument: str, sweep: bool) -> str:
     """Let a path or an instrument hold the characters that Hydra's grammar reserves."""
 
-    def quoted(text: str) -> str:
+    def quote(text: str) -> str:
         return QuotedString(text.replace("${", r"\${"), Quote.single).with_quotes()
 
     key, _, value = argument.partition("=")
@@ -137,10 +137,10 @@ def _quote(argument: str, sweep: bool) -> str:
     is_roots = key == "data.root" and re.fullmatch(r"\[.*\]", value) and not Path(value).exists()
     listed = is_roots or key in _LIST_OPTIONS
     if key in _PATH_OPTIONS and not listed and not re.search(r"\$\{.*\}", value):
-        return f"{key}={quoted(value)}"
+        return f"{key}={quote(value)}"
     if listed and not re.search(r"""(^|[\[,])\s*['"]""", value):
         names = value.removeprefix("[").removesuffix("]").split(",")
-        return f"{key}=[{','.join(quoted(name.strip()) for name in names if name.strip())}]"
+        return f"{key}=[{','.join(quote(name.strip()) for name in names if name.strip())}]"
     return argument
 
 

@@ -62,7 +62,7 @@ def schema_of(*classes: Any) -> type:
     return dataclasses.make_dataclass("Options", fields.values())
 
 
-def checked(schema: type[Schema], options: dict[str, Any], prefix: str = "") -> Schema:
+def validate_options(schema: type[Schema], options: dict[str, Any], prefix: str = "") -> Schema:
     """The `options` as an instance of `schema`. `prefix` is their group, for messages."""
     config, hints = OmegaConf.structured(schema), typing.get_type_hints(schema)
     for key, value in options.items():
@@ -71,7 +71,11 @@ def checked(schema: type[Schema], options: dict[str, Any], prefix: str = "") -> 
         if isinstance(kind, types.UnionType):  # something or None
             kind = typing.get_args(kind)[0]
         is_group = dataclasses.is_dataclass(kind) and isinstance(value, dict)
-        converted = checked(kind, value, f"{prefix}{key}.") if is_group else literal(value)
+        converted = (
+            validate_options(kind, value, f"{prefix}{key}.")
+            if is_group
+            else escape_interpolations(value)
+        )
         wanted = "a mapping" if dataclasses.is_dataclass(kind) else _KINDS.get(kind, f"a {kind}")
         fault = f"{prefix}{key} must be {wanted}, not {reprlib.repr(value)}"
         is_switch = kind is bool and value is not None
@@ -87,10 +91,10 @@ def checked(schema: type[Schema], options: dict[str, Any], prefix: str = "") -> 
         raise InputError(f"{prefix}{error.full_key} needs a value") from error
 
 
-def literal(value: Any) -> Any:
+def escape_interpolations(value: Any) -> Any:
     """`value`, escaped so that OmegaConf finds no interpolation in a path or in a stored run."""
     if isinstance(value, dict):
-        return {key: literal(item) for key, item in value.items()}
+        return {key: escape_interpolations(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [literal(item) for item in value]
+        return [escape_interpolations(item) for item in value]
     return re.sub(r"(\\*)\$\{", r"\1\1\\${", value) if isinstance(value, str) else value

@@ -31,12 +31,14 @@ def _train(config: dict[str, Any]) -> float:
 def _work(config: dict[str, Any], folder: "RunFolder") -> None:
     from timbre_torch import processes
     from timbre_torch.cli.building import make_data, make_task, trainer_options
+    from timbre_torch.compat.runs import options_to_resume
     from timbre_torch.runs.run import Job, train
 
-    options = config["model"] | folder.options_of_its_release(config, "model")
+    resumed = folder.read_config() if folder.resumes(config) else {}
+    options = options_to_resume(config, resumed, "model")
     task, experiment = make_task(options)
-    data = make_data(config["data"] | folder.options_of_its_release(config, "data"), config["seed"])
-    # The run stores what its nulls and its relative paths came to.
+    data = make_data(options_to_resume(config, resumed, "data"), config["seed"])
+    # The stored config has its null options and relative paths resolved.
     options.pop("_experiment_", None)
     options |= {key: task.hparams.get(key) for key, value in options.items() if value is None}
     config = config | {"model": options, "data": config["data"] | {"root": data.given.root}}

@@ -11,18 +11,19 @@ from timbre_torch.data.analysis import Notes
 from timbre_torch.errors import require
 from timbre_torch.features import Frames
 from timbre_torch.models.segmental.chains import DURATIONS, GestureChains
+from timbre_torch.models.segmental.classifier import DESCRIPTORS, SegmentalClassifier
 from timbre_torch.models.segmental.descriptors import NAMES, Scales
-from timbre_torch.models.segmental.gestures import DESCRIPTORS, GestureClassifier, relative_levels
+from timbre_torch.models.segmental.two_stage import TwoStageClassifier, relative_levels
 from timbre_torch.report import segmental as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.runs.experiment import Experiment
 from timbre_torch.tasks.classification import balanced_accuracy
 from timbre_torch.tasks.scoring import placed
 from timbre_torch.tasks.segmental import SegmentalTask
+from timbre_torch.tasks.segmental.augmentation import Examples
 from timbre_torch.tasks.segmental.curves import collate
 from timbre_torch.tasks.segmental.end_to_end import outlines_of, start_by_em
 from timbre_torch.tasks.segmental.two_stage import classes_of, fit_by_em, segments_of
-from timbre_torch.tasks.segmental.variations import Examples
 
 __all__: list[str] = []
 
@@ -30,7 +31,7 @@ _TRAINING_SHARE = 0.7
 
 # A descriptor, "segments" or "frames", and a function that trains on a mask of the labelled
 # gestures and predicts the others.
-Contest = tuple[str, str, Callable[[Tensor, Tensor], Tensor]]
+Comparison = tuple[str, str, Callable[[Tensor, Tensor], Tensor]]
 
 
 @dataclass
@@ -49,9 +50,12 @@ class Rounds(Experiment):
         notes = [item for split in splits for item in task.data.notes(split)]
         if not self.num_rounds or len(notes) == len(model.instruments):
             return Outcome()
-        contests = _end_to_end if model.method == "end_to_end" else _two_stages
+        if isinstance(model, SegmentalClassifier):
+            comparisons = _end_to_end(model, notes, task.seed)
+        else:
+            comparisons = _two_stages(model, notes)
         scores = {}
-        for descriptor, kind, predict in contests(model, notes, task.seed):
+        for descriptor, kind, predict in comparisons:
             labels = classes_of(model, notes, descriptor)
             accuracies = [
                 balanced_accuracy(predict(labels, train), labels[~train])
@@ -72,7 +76,7 @@ class Rounds(Experiment):
             yield train
 
 
-def _two_stages(model: GestureClassifier, notes: Notes, seed: int) -> Iterator[Contest]:
+def _two_stages(model: TwoStageClassifier, notes: Notes) -> Iterator[Comparison]:
     """An HMM for each class. Over frames it sees the angles, and any level that the segments do."""
 
     def predict(name: str, over: str, sequences: Frames, labels: Tensor, train: Tensor) -> Tensor:
@@ -88,15 +92,13 @@ def _two_stages(model: GestureClassifier, notes: Notes, seed: int) -> Iterator[C
         columns, over = [model.angles(curves, name)], "frames"
         if model.settings["segment_levels"]:
             levels = torch.stack([relative_levels(row) for row in curve])
-            columns, over = (
-                [*columns, levels.where(curve.isfinite(), torch.nan)],
-                "frames and levels",
-            )
+            columns.append(levels.where(curve.isfinite(), torch.nan))
+            over = "frames and levels"
         frames = Frames(torch.stack(columns, 2), curves.lengths)
         yield name, "frames", partial(predict, name, over, frames)
 
 
-def _end_to_end(model: GestureClassifier, notes: Notes, seed: int) -> Iterator[Contest]:
+def _end_to_end(model: SegmentalClassifier, notes: Notes, seed: int) -> Iterator[Comparison]:
     """The chains after EM, before any fine-tuning. Over frames, each segment is one step."""
     outlines, like = outlines_of(model, notes), model.log_sharpness
 
@@ -104,8 +106,8 @@ def _end_to_end(model: GestureClassifier, notes: Notes, seed: int) -> Iterator[C
         scales = Scales().to(like)
         chains = GestureChains(int(labels.max()) + 1, durations=durations).to(like)
         examples, generator = Examples(outlines, labels), torch.Generator().manual_seed(seed)
-        start_by_em(scales, chains, examples.of(train), generator, used)
-        return chains(scales(examples.of(~train).outlines).only(used)).argmax(1)
+        start_by_em(scales, chains, examples.select(train), generator, used)
+        return chains(scales(examples.select(~train).outlines).keep_only(used)).argmax(1)
 
     for name in DESCRIPTORS:
         used = like.new_tensor([each.startswith(name) for each in NAMES])

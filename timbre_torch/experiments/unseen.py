@@ -10,7 +10,8 @@ from timbre_torch.report.page import Outcome
 from timbre_torch.runs.experiment import Experiment
 from timbre_torch.tasks import RecognizerTask
 from timbre_torch.tasks.classification import labels_of
-from timbre_torch.tasks.recognizer import experts
+from timbre_torch.tasks.recognizer.task import score_collection
+from timbre_torch.tasks.scoring import score_notes
 
 __all__: list[str] = []
 
@@ -34,13 +35,15 @@ class AcrossCollections(Experiment):
                 other = source._replace(root=root, instruments=None)
                 extractor = task.extractor(training=False)
                 notes = load_corpus(other, extractor, task.device, known=model.instruments).notes
-                found = model.join(experts.opinions_of(model, notes))
+                scores, none = score_notes(model, notes, task.collate, model)
                 labels = labels_of(notes, model.instruments)
-                across[collection_name(root)] = experts.score(*found, labels)
+                across[collection_name(root)] = score_collection(scores, none, labels)
         metrics = {f"unseen/{k}/balanced_accuracy": v.balanced_accuracy for k, v in across.items()}
         for name, score in task.by_left_out.items():
             metrics[f"left_out/{name}/balanced_accuracy"] = score.balanced_accuracy
-        tables = report.collections(_tested(task), across, {}) + report.left_out(task.by_left_out)
+        tables = report.collections(_test_scores(task), across, {}) + report.left_out(
+            task.by_left_out
+        )
         return Outcome(metrics=metrics) + tables
 
     def after_evaluation(self, task: RecognizerTask, stored: dict[str, float]) -> Outcome:
@@ -49,9 +52,9 @@ class AcrossCollections(Experiment):
             notes, candidates = (int(stored.get(f"test/{k}", 0)) for k in ("notes", "candidates"))
             figures = stored["test/balanced_accuracy"], stored.get("test/rejected")
             inside["the run's own"] = report.Score(notes, candidates, *figures)
-        return report.collections(inside, {}, _tested(task))
+        return report.collections(inside, {}, _test_scores(task))
 
 
-def _tested(task: RecognizerTask) -> dict[str, report.Score]:
+def _test_scores(task: RecognizerTask) -> dict[str, report.Score]:
     only = collection_name(task.data.source.roots()[0])  # a single collection's notes name none
     return {name or only: score for name, score in task.by_collection.items()}

@@ -21,10 +21,11 @@ from timbre_torch.models.ism.codec import EncodedSound
 from timbre_torch.models.ism.layer import InterpolatingStateLayer
 from timbre_torch.models.ism.model import InterpolatingStateModel
 from timbre_torch.models.partials.tracker import GreedyTracker, PartialTracker
-from timbre_torch.models.recognizer.model import InstrumentRecognizer, Recognition
+from timbre_torch.models.recognizer.recognizer import NoteRecognizer, Recognition
+from timbre_torch.models.segmental.classifier import SegmentalClassifier
 from timbre_torch.models.segmental.explanation import Explanation
-from timbre_torch.models.segmental.gestures import GestureClassifier
 from timbre_torch.models.segmental.model import SegmentalModel
+from timbre_torch.models.segmental.two_stage import TwoStageClassifier
 from timbre_torch.models.sourcefilter.fitting import fit_source_filter
 from timbre_torch.models.sourcefilter.instrument import fit_instrument
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
@@ -49,31 +50,32 @@ __all__ = [
     "FilteredNoiseSynthesizer",
     "FixedLagViterbi",
     "GaussianEmissions",
-    "GestureClassifier",
     "GreedyTracker",
     "HMMClassifier",
     "HarmonicSynthesizer",
     "HiddenMarkovModel",
-    "InstrumentRecognizer",
     "InterpolatingStateBank",
     "InterpolatingStateLayer",
     "InterpolatingStateModel",
     "NoteCurves",
+    "NoteRecognizer",
     "PartialTracker",
     "Partials",
     "PoissonEmissions",
     "Recognition",
+    "SegmentalClassifier",
     "SegmentalModel",
     "SourceFilterModel",
     "TimbreClassifier",
     "TrackedPitch",
+    "TwoStageClassifier",
     "bspline_basis",
     "fit_instrument",
     "fit_source_filter",
     "render_noise",
     "track_pitch",
 ]
-__all__ += MOVED_NAMES[__name__]
+__all__ += MOVED_NAMES["models"]
 
 
 def __getattr__(name: str) -> Any:

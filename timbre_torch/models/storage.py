@@ -1,6 +1,5 @@
 """Trained models as safetensors files, which hold numbers and settings but no code."""
 
-import importlib
 import json
 from pathlib import Path
 from typing import Any, TypeVar
@@ -8,41 +7,39 @@ from typing import Any, TypeVar
 import safetensors.torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import (
-    plain,
-)
+from timbre_torch import models
+from timbre_torch.compat.model_files import upgrade_header
 from timbre_torch.errors import InputError, require
 from timbre_torch.files import PathLike, read_bytes, write_atomically
-from timbre_torch.models.sizing import SizeGuard
+from timbre_torch.models.settings import SizeGuard
 
 __all__ = ["load"]
 
-# 2 added a source-filter model's playable parts, 3 a recogniser's version, and 4 gestures' chains.
-FORMAT_VERSION = 4
+FORMAT_VERSION = 4  # the newest. A model is written in the oldest version that can hold it
 MODEL_FILE = "model.safetensors"
 # What building a model from wrong settings, or giving it wrong tensors, can raise.
 _DAMAGE = LookupError, TypeError, ValueError, RuntimeError, AttributeError, OverflowError
+# These classes are stored under another name, with a setting that tells them apart.
+_STORED_AS: dict[str, tuple[str, dict[str, Any]]] = {
+    "NoteRecognizer": ("InstrumentRecognizer", {"version": 2}),
+    "SegmentalClassifier": ("GestureClassifier", {"method": "end_to_end"}),
+    "TwoStageClassifier": ("GestureClassifier", {"method": "two_stage"}),
+}
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
-def settings_of(arguments: dict[str, Any]) -> dict[str, Any]:
-    """A model's `settings`, from `locals()` on the first line of its constructor."""
-    given = {name: value for name, value in arguments.items() if name not in ("self", "__class__")}
-    return plain(given)
+def stored_form(model: Any) -> tuple[str, dict[str, Any]]:
+    """The name and the settings that stand for `model` in a model file or a checkpoint."""
+    name, variant = _STORED_AS.get(type(model).__name__, (type(model).__name__, {}))
+    return name, model.settings | variant
 
 
 def save(model: nn.Module, path: PathLike) -> None:
     """Store a public model whose `settings` are the keyword arguments that build it."""
-    header = {"model": type(model).__name__, "settings": json.dumps(model.settings)}
+    name, settings = stored_form(model)
+    header = {"model": name, "settings": json.dumps(settings)}
     write_tensors(path, model.state_dict(), header, version=getattr(model, "format_version", 1))
-
-
-def rebuilt(model: Model, **changes: object) -> Model:
-    """An untrained model like `model`, but for `changes` to its settings."""
-    settings: Any = model.settings
-    with SizeGuard():
-        return type(model)(**(settings | changes))
 
 
 def load(run: PathLike) -> nn.Module:
@@ -71,16 +68,11 @@ def load(run: PathLike) -> nn.Module:
         path /= MODEL_FILE
         require(path.exists(), f"{path.parent} is not a finished run: it has no {MODEL_FILE}")
     tensors, header = read_tensors(path, version=FORMAT_VERSION)
-    models = importlib.import_module(__package__)
-    name = header.get("model", "")
-    kind = getattr(models, name) if name in models.__all__ else None
-    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
-        raise InputError(f"{path} holds no model that this timbre_torch knows ({name})")
+    _model_class(header.get("model", ""), path)  # an unknown model is not a damaged one
     try:
+        name, settings = upgrade_header(header["model"], json.loads(header["settings"]))
         with SizeGuard():
-            model = kind(
-                **{**getattr(kind, "former_settings", {}), **json.loads(header["settings"])}
-            )
+            model = _model_class(name, path)(**settings)
         model.load_state_dict(tensors, assign=True)
     except InputError as error:
         raise InputError(f"cannot load {path}: {error}") from error
@@ -125,3 +117,14 @@ def check_version(path: PathLike, found: object, newest: int) -> None:
     require(text.isdecimal(), f"{path} was not written by timbre_torch: it has no format version")
     too_new = f"{path} has format version {found}, and we read up to {newest}"
     require(int(text) <= newest, f"{too_new}. Upgrade timbre_torch")
+
+
+def _model_class(name: str, path: Path) -> type[nn.Module]:
+    kind = getattr(models, name) if name in models.__all__ else None
+    if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+        raise InputError(f"{path} holds no model that this timbre_torch knows ({name})")
+    return kind
+
+
+from timbre_torch.models.settings import rebuild as rebuilt  # noqa: E402, F401  # BRIDGE
+from timbre_torch.models.settings import settings_of  # noqa: E402, F401  # BRIDGE

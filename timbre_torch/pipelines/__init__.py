@@ -3,7 +3,7 @@
 from timbre_torch.note_event import NoteEvent
 from timbre_torch.pipelines.description.describing import PlayedNote, describe_notes
 from timbre_torch.pipelines.description.movements import Description, Movement, describe
-from timbre_torch.pipelines.identification.identifying import Identification, Passage, identify
+from timbre_torch.pipelines.identification.recordings import Identification, Passage, identify
 from timbre_torch.pipelines.tracking.analysis import track_partials
 from timbre_torch.pipelines.transcription.finding import find_notes
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from timbre_torch.features.curves import FRAME_RATE, Contours
 from timbre_torch.features.oscillation import SWING_PER_AMPLITUDE
 from timbre_torch.features.outline import gesture_curves
-from timbre_torch.models import GestureClassifier
+from timbre_torch.models import SegmentalClassifier
 from timbre_torch.models.segmental.chains import NUM_PRIMITIVES, NUM_STAGES, bezier_basis
 from timbre_torch.models.segmental.descriptors import NAMES
 from timbre_torch.report.canvas import BLUE, canvas, picture
@@ -28,7 +28,7 @@ _LEAST_RANGES = (200, 1)  # cents and doublings: a flat curve is not blown up
 
 
 def sections(
-    model: GestureClassifier, curves: Contours | None, titles: Sequence[str]
+    model: SegmentalClassifier, curves: Contours | None, titles: Sequence[str]
 ) -> list[Section]:
     """On the primitives, the descriptors' weights, and the titled gestures of a batch."""
     text = (
@@ -47,7 +47,7 @@ def sections(
     return result
 
 
-def _primitives_picture(model: GestureClassifier) -> Picture:
+def _primitives_picture(model: SegmentalClassifier) -> Picture:
     names = model.instruments[:_MOST_CLASSES]
     place = torch.linspace(0, 1, _POINTS).to(model.log_sharpness)
     paths = model.scales.in_units((model.chains.primitives @ bezier_basis(place).T).mT)
@@ -61,7 +61,7 @@ def _primitives_picture(model: GestureClassifier) -> Picture:
                 start = whole * sum(shares[row][number - stage : number])
                 own = {key: path[row, number].numpy(force=True) for key, path in paths.items()}
                 seconds = np.linspace(0, share * whole, _POINTS)
-                for column, curve in enumerate(_rendered(own, seconds, whole)):
+                for column, curve in enumerate(_primitive_curves(own, seconds, whole)):
                     axes = grid[row, 2 * column + variant]
                     axes.plot(start + seconds, curve, color=_COLOURS[number], lw=1.1)
                     _mark(axes, start + seconds.mean(), f"{number + 1}", number)
@@ -77,7 +77,7 @@ def _primitives_picture(model: GestureClassifier) -> Picture:
         return picture(figure, "The learnt primitives of pitch and loudness")
 
 
-def _rendered(
+def _primitive_curves(
     primitive: dict[str, np.ndarray], seconds: np.ndarray, whole: float
 ) -> list[np.ndarray]:
     """A primitive's pitch and loudness: each is its trend, plus any oscillation."""
@@ -94,7 +94,7 @@ def _rendered(
     return curves
 
 
-def _weights_picture(model: GestureClassifier) -> Picture:
+def _weights_picture(model: SegmentalClassifier) -> Picture:
     with canvas(5, 2.8) as figure:
         axes = figure.subplots()
         axes.barh(NAMES, model.chains.log_weights.exp().numpy(force=True), color=BLUE)
@@ -103,7 +103,9 @@ def _weights_picture(model: GestureClassifier) -> Picture:
         return picture(figure, "The descriptors' weights")
 
 
-def _segments_picture(model: GestureClassifier, curves: Contours, titles: Sequence[str]) -> Picture:
+def _segments_picture(
+    model: SegmentalClassifier, curves: Contours, titles: Sequence[str]
+) -> Picture:
     found, (cents, _) = model.explain(curves), gesture_curves(curves)
     with canvas(10, 1.7 * len(titles) + 0.3) as figure:
         grid = figure.subplots(len(titles), 2, squeeze=False)
@@ -123,14 +125,14 @@ def _segments_picture(model: GestureClassifier, curves: Contours, titles: Sequen
                 _mark(left, (start + end) / 2, f"{number + 1}", number)
                 _mark(right, (start + end) / 2, f"{nats:+.1f}", number)
             label, rival = (model.instruments[x[row]] for x in (found.label, found.rival))
-            left.set_title(_shortened(titles[row]))
+            left.set_title(_shorten(titles[row]))
             right.set_title(f"taken for {label}, rather than {rival}")
         for axes in grid[-1]:
             axes.set_xlabel("seconds")
         return picture(figure, "Segmented gestures")
 
 
-def _shortened(title: str) -> str:
+def _shorten(title: str) -> str:
     """Without its middle, if it would run into the next panel."""
     half = _TITLE_LETTERS // 2
     return title if len(title) <= _TITLE_LETTERS else f"{title[: half - 1]}…{title[-half:]}"

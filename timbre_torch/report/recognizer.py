@@ -42,13 +42,13 @@ def collections(
 
 
 def left_out(scores: Mapping[str, Score]) -> Outcome:
-    """The training collections, each as heard by the network that left it out."""
+    """The training collections, each scored by the network that left it out."""
     if not scores:
         return Outcome()
     rows: Any = [[name, *score[:3]] for name, score in scores.items()]
     table = Table(["left out", "notes", "instruments", "balanced accuracy"], rows, 3)
     text = (
-        "Each collection is scored by the one network that never heard it, choosing among all the "
-        "model's instruments. Only instruments that this network heard elsewhere count."
+        "Each collection is scored by the one network that left it out, choosing among all the "
+        "model's instruments. Only instruments that this network met in another collection count."
     )
     return Outcome([Section("Collections left out", [text, table])], [table])

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from timbre_torch.data.analysis import Notes
 from timbre_torch.features.curves import FRAME_RATE, Contours
-from timbre_torch.models import GestureClassifier
-from timbre_torch.models.segmental.gestures import DESCRIPTORS
+from timbre_torch.models import SegmentalClassifier, TwoStageClassifier
+from timbre_torch.models.segmental.classifier import DESCRIPTORS, CurveClassifier
 from timbre_torch.pipelines import Description
 from timbre_torch.pipelines.description.movements import NAMES
 from timbre_torch.report import primitives
@@ -31,7 +31,7 @@ _MIN_CENTS_SHOWN = 200
 
 @torch.no_grad()
 def outcome(
-    model: GestureClassifier,
+    model: SegmentalClassifier | TwoStageClassifier,
     predictions: Predictions | None,
     shown: Notes,
     curves: Contours | None,
@@ -42,7 +42,7 @@ def outcome(
     result = Outcome(title="Segmental model of gestures")
     result += results(predictions, "synthetic gesture" if synthetic else "gesture")
     titles = [f"{item.note.instrument}: {item.note.title}" for item in shown]
-    if model.method == "end_to_end":
+    if isinstance(model, SegmentalClassifier):
         result.sections += primitives.sections(model, curves, titles)
     elif curves is not None:
         text = "Each segment is shaded by the slope of its primitive: red rises, blue falls."
@@ -52,7 +52,7 @@ def outcome(
 
 
 def rounds(
-    model: GestureClassifier, scores: Mapping[tuple[str, str], Tensor], *, synthetic: bool
+    model: CurveClassifier, scores: Mapping[tuple[str, str], Tensor], *, synthetic: bool
 ) -> Outcome:
     """The spread of the accuracies (rounds,), by descriptor and by what the HMMs are over."""
     data = "synthetic sketches" if synthetic else "the gestures"
@@ -65,7 +65,7 @@ def rounds(
         rows.append([task, kind, median, high - low])
     table = Table([f"task, on {data}", "model of", "median", "interquartile range"], rows, digits=3)
     text = f"Balanced accuracy in {len(accuracy)} rounds, each trained on 70% of every class."
-    text += " They are drawn at random, whatever the split, and each hears one curve alone."
+    text += " They are drawn at random, whatever the split, and each uses one curve alone."
     if model.method == "end_to_end":
         text += " Both models have the same descriptors, and are trained by EM without fine-tuning."
     section = Section("Segments against frames", [text, table, _rounds_picture(scores, data)])
@@ -89,7 +89,9 @@ def description_picture(description: Description, title: str) -> Picture:
         return picture(figure, "Pitch and loudness, in segments")
 
 
-def _segments_picture(model: GestureClassifier, curves: Contours, titles: Sequence[str]) -> Picture:
+def _segments_picture(
+    model: TwoStageClassifier, curves: Contours, titles: Sequence[str]
+) -> Picture:
     """The paper's figure 5, for each titled gesture of a batch."""
     with canvas(10, 1.7 * len(titles) + 0.3) as figure:
         grid = figure.subplots(len(titles), 2, squeeze=False)

@@ -35,7 +35,7 @@ def requeue() -> None:
     subprocess.run(["scontrol", "requeue", job], check=False)
 
 
-def bare_trainer(options: dict[str, Any]) -> Trainer:
+def device_trainer(options: dict[str, Any]) -> Trainer:
     """A trainer that has only the devices and processes of the `options`."""
     strategy = "auto" if options.get("strategy", "auto") == "auto" else "ddp"
     return make_trainer(instantiate(_placement(options), _convert_="all") | {"strategy": strategy})

@@ -16,7 +16,6 @@ import yaml
 from timbre_torch.errors import InputError, require
 from timbre_torch.files import PathLike, remove_drafts, write_atomically
 from timbre_torch.models.storage import MODEL_FILE, check_version
-from timbre_torch.progress import tell
 
 __all__: list[str] = []
 
@@ -24,20 +23,7 @@ FORMAT_VERSION = 1
 _NEEDED_MB = 20
 _LOCK = ".timbre_torch.lock"
 # What may differ between a run and its resumption.
-_INCIDENTAL = ("output_dir", "overwrite", "logger", "callbacks", "optimized_metric")
-# By model: options that format version 1 began without, and the values that do as it did.
-_ADDED_OPTIONS: dict[str, dict[str, Any]] = {
-    "sourcefilter": {"optimizer": "preconditioned", "batch_size": 1, "playable": False},
-    "segmental": {"pitch_tracker": "yin", "method": "two_stage"},
-    "partials": {"mend": False},
-    "recognizer": {"version": 1, "excerpts": 0, "left_out": None},
-}
-# By model: options whose default was a number, and is now null.
-_OPENED_OPTIONS = {
-    "sourcefilter": {"filter_octaves": 1 / 12, "smoothness": 0.3},
-    "recognizer": {"harmonic_weight": 0.3, "source_filter_weight": 0.2, "cepstral_weight": 0.5},
-}
-ADDED_DATA_OPTIONS = {"cut": False, "correct_octaves": False, "libraries": False, "groups": False}
+_MAY_DIFFER = ("output_dir", "overwrite", "logger", "callbacks", "optimized_metric")
 
 
 class RunFolder:
@@ -76,21 +62,6 @@ class RunFolder:
     def resumes(self, config: dict[str, Any]) -> bool:
         """Whether a run with `config` goes on from a checkpoint."""
         return not config["overwrite"] and self.checkpoint.exists()
-
-    def options_of_its_release(self, config: dict[str, Any], group: str) -> dict[str, Any]:
-        """The "model" or "data" options that the run to be resumed lacks, as they were then."""
-        stored = self.read_config().get(group) if self.resumes(config) else None
-        if not isinstance(stored, dict) or stored.get("name") != config[group].get("name"):
-            return {}
-        added = ADDED_DATA_OPTIONS if group == "data" else _ADDED_OPTIONS.get(stored["name"], {})
-        lacking = {key: value for key, value in added.items() if key not in stored}
-        for key, value in lacking.items():
-            if config[group].get(key) not in (value, None):
-                tell(f"this run began before {group}.{key} existed, so it goes on with {value}")
-        for key, value in _OPENED_OPTIONS.get(stored.get("name", ""), {}).items():
-            if config[group].get(key) is None and stored.get(key) == value:
-                lacking[key] = value
-        return lacking
 
     def check(self, config: dict[str, Any]) -> None:
         """Refuse, before any work, a full disk or a folder that holds other results."""
@@ -132,7 +103,7 @@ class RunFolder:
 
 
 @contextlib.contextmanager
-def claimed(output_dir: str | None, default_parent: Path) -> Iterator[RunFolder]:
+def claim_folder(output_dir: str | None, default_parent: Path) -> Iterator[RunFolder]:
     """`output_dir`, or a new folder in `default_parent`, locked against other runs.
 
     It is removed again if it was made here and stays empty.
@@ -175,7 +146,7 @@ def _differences(stored: dict[str, Any], config: dict[str, Any], prefix: str = "
     """The options that differ. One that the stored run lacks came with a later release."""
     names = []
     keys = config | stored if prefix == "trainer." else stored  # +trainer.NAME may be any
-    for key in [key for key in keys if key not in _INCIDENTAL]:
+    for key in [key for key in keys if key not in _MAY_DIFFER]:
         old, new = stored.get(key), config.get(key)
         if isinstance(old, dict) and isinstance(new, dict):
             names += _differences(old, new, f"{prefix}{key}.")

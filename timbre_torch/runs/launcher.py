@@ -18,9 +18,9 @@ from tqdm import tqdm
 from timbre_torch import processes
 from timbre_torch.errors import InputError, Stopped, require
 from timbre_torch.progress import warn
-from timbre_torch.runs.cluster import bare_trainer, slurm_tasks
-from timbre_torch.runs.folder import RunFolder, claimed
-from timbre_torch.runs.signals import stoppable
+from timbre_torch.runs.cluster import device_trainer, slurm_tasks
+from timbre_torch.runs.folder import RunFolder, claim_folder
+from timbre_torch.runs.signals import stop_on_signals
 from timbre_torch.runs.trainer import quiet_lightning
 from timbre_torch.text import escape_unprintable
 
@@ -38,7 +38,7 @@ def launch(work: Work, config: Config, default_parent: Path) -> dict[str, float]
 
     Its folder is `output_dir`, or a new one in `default_parent`.
     """
-    trainer = bare_trainer(config["trainer"])
+    trainer = device_trainer(config["trainer"])
     strategy: Any = trainer.strategy
     count = trainer.num_devices * trainer.num_nodes
     spawns = count > 1 and not strategy.cluster_environment.creates_processes_externally
@@ -47,11 +47,11 @@ def launch(work: Work, config: Config, default_parent: Path) -> dict[str, float]
         warn(f"this run is one process. trainer=ddp trainer.devices={tasks} joins SLURM's tasks")
     with contextlib.ExitStack() as stack:
         if count > 1 and not spawns:
-            _join(config, stack)
+            _join_process_group(config, stack)
         folder = processes.once(
-            lambda: stack.enter_context(claimed(config["output_dir"], default_parent))
+            lambda: stack.enter_context(claim_folder(config["output_dir"], default_parent))
         )
-        with stoppable(_advice(config, folder)):
+        with stop_on_signals(_resume_advice(config, folder)):
             if spawns:
                 _spawn(work, config, folder, count)
             else:
@@ -59,7 +59,7 @@ def launch(work: Work, config: Config, default_parent: Path) -> dict[str, float]
         return processes.once(folder.read_metrics)
 
 
-def _advice(config: Config, folder: RunFolder) -> str:
+def _resume_advice(config: Config, folder: RunFolder) -> str:
     if "model" not in config:  # an evaluation
         return ""
     drop = ", and without overwrite=true" if config["overwrite"] else ""
@@ -67,9 +67,9 @@ def _advice(config: Config, folder: RunFolder) -> str:
     return f"To resume, repeat the command with {option}{drop}"
 
 
-def _join(config: Config, stack: contextlib.ExitStack) -> None:
+def _join_process_group(config: Config, stack: contextlib.ExitStack) -> None:
     """Be one of the group of processes until `stack` closes."""
-    bare_trainer(config["trainer"]).strategy.setup_environment()
+    device_trainer(config["trainer"]).strategy.setup_environment()
     stack.callback(torch.distributed.destroy_process_group)
     if processes.rank():  # the first process speaks for all
         stack.enter_context(contextlib.redirect_stdout(io.StringIO()))
@@ -116,8 +116,8 @@ def _child(
     tqdm.set_lock(threading.RLock())  # its own is a semaphore, which a killed process would leak
     with contextlib.ExitStack() as stack:
         try:
-            with stoppable(_advice(config, folder), requeues=False):
-                _join(config, stack)
+            with stop_on_signals(_resume_advice(config, folder), requeues=False):
+                _join_process_group(config, stack)
                 work(config, folder)
         except Stopped as stop:
             errors.put(stop)

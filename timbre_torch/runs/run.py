@@ -62,8 +62,8 @@ def train(job: Job) -> None:
             processes.once(lambda: save(copy.deepcopy(task.model).float(), folder.model))
         if not data.notes("test"):
             warn("there is no test note, so the model is not scored")
-        metrics = _logged(trainer.validate, job) if is_overridden("validation_step", task) else {}
-        metrics |= _logged(trainer.test, job) if is_overridden("test_step", task) else {}
+        metrics = _run_loop(trainer.validate, job) if is_overridden("validation_step", task) else {}
+        metrics |= _run_loop(trainer.test, job) if is_overridden("test_step", task) else {}
         outcome = experiment.after_training(task.to(trainer.strategy.root_device))
         counts = {
             "train/notes": len(data.notes("train" if holds_out else "all")),
@@ -72,24 +72,24 @@ def train(job: Job) -> None:
         }
         outcome += _own_outcome(task) + Outcome(metrics=metrics | counts)
         summary = report.training_summary(outcome, counts, data.source.place())
-        _publish(job, trainer, outcome, summary)
+        _write_results(job, trainer, outcome, summary)
 
 
 def evaluate(job: Job) -> None:
     """Score a task that holds a trained model, on one split of a collection."""
     config, task, experiment, data, _, folder = job
     with running_trainer(job.trainer_options, config, folder) as trainer:
-        metrics = _logged(trainer.test, job)
+        metrics = _run_loop(trainer.test, job)
         stored = RunFolder(config["run"]).read_metrics()
         outcome = experiment.after_evaluation(task.to(trainer.strategy.root_device), stored)
         count = len(data.corpus.notes)
         outcome += _own_outcome(task) + Outcome(metrics={**metrics, "test/notes": count})
         processes.once(lambda: folder.begin(config))
         summary = report.evaluation_summary(config["run"], count, data.source.place(), data.split)
-        _publish(job, trainer, outcome, summary)
+        _write_results(job, trainer, outcome, summary)
 
 
-def _logged(loop: Callable[..., Any], job: Job) -> dict[str, float]:
+def _run_loop(loop: Callable[..., Any], job: Job) -> dict[str, float]:
     """What the task logs in the trainer's validation or test `loop`, which may have no batches."""
     results = loop(job.task, datamodule=job.data, verbose=False) or []
     return {name: value for logged in results for name, value in logged.items()}
@@ -101,7 +101,7 @@ def _own_outcome(task: LightningModule) -> Outcome:
     return Outcome(title=type(task).__name__)
 
 
-def _publish(job: Job, trainer: Trainer, outcome: Outcome, summary: str) -> None:
+def _write_results(job: Job, trainer: Trainer, outcome: Outcome, summary: str) -> None:
     if processes.rank():
         return
     corpus, folder = job.data.corpus, job.folder

@@ -14,7 +14,7 @@ __all__: list[str] = []
 
 
 @contextlib.contextmanager
-def stoppable(advice: str, *, requeues: bool = True) -> Iterator[None]:
+def stop_on_signals(advice: str, *, requeues: bool = True) -> Iterator[None]:
     """Inside, SIGINT and SIGTERM raise `Stopped`. So does SLURM's SIGUSR1, after a requeue."""
 
     def stop(number: int, frame: Any) -> None:

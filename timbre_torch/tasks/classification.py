@@ -22,7 +22,7 @@ _MAX_LOG_LOSS = 100  # of one note, so that an impossible one does not decide th
 class ClassifierTask(Task):
     """A task whose `forward` gives log probabilities (batch, instruments) of a `collate`d batch.
 
-    `validation/loss` is the log loss at the best sharpness, as the calibrated model will have it.
+    `validation/loss` is the log loss at the best temperature, as the calibrated model will have it.
     """
 
     predictions: Predictions | None = None
@@ -74,7 +74,7 @@ class ClassifierTask(Task):
         self.predictions = Predictions(notes, names, labels, scores, confusion)
 
     def _calibrate(self) -> None:
-        """Set the model's `log_sharpness` from the validation notes, if there are any."""
+        """Fit the model's temperature to the validation notes, if there are any."""
         if notes := self.data.notes("validation"):
             (logits,) = score_notes(lambda batch: [self(batch)], notes, self.collate, self.model)
             labels = labels_of(notes, self.model.instruments)

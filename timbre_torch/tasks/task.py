@@ -14,7 +14,8 @@ from timbre_torch.data.datamodule import NoteDataModule
 from timbre_torch.data.extraction import Extractor
 from timbre_torch.data.source import Source
 from timbre_torch.errors import require
-from timbre_torch.models.storage import rebuilt
+from timbre_torch.models.settings import rebuild
+from timbre_torch.models.storage import stored_form
 from timbre_torch.progress import warn
 from timbre_torch.report.page import Outcome
 from timbre_torch.tasks.scoring import ScoresByNote, scoring_loader
@@ -94,7 +95,7 @@ class Task(LightningModule, ABC):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
         replace_numpy_scalars(checkpoint)
-        checkpoint["settings"] = self.model.settings
+        _, checkpoint["settings"] = stored_form(self.model)
         checkpoint["uncalibrated"] = self.generalises and not self.trainer.state.finished
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
@@ -105,11 +106,13 @@ class Task(LightningModule, ABC):
             warn(f"this checkpoint lacks the calibration that follows the last epoch. {advice}")
         settings = checkpoint.get("settings", {})
         if "instruments" in settings and [*settings["instruments"]] != [*self.model.instruments]:
-            self.model = rebuilt(self.model, **settings)  # no `setup` has seen the training notes
+            # No `setup` has seen the training notes.
+            arguments = {key: settings[key] for key in settings if key in self.model.settings}
+            self.model = rebuild(self.model, **arguments)
 
     def _build_model(self, **settings: Any) -> Any:
         """An untrained model for the data's instruments, in the trainer's place and precision."""
-        model = rebuilt(self.model, instruments=self.data.instruments, **settings)
+        model = rebuild(self.model, instruments=self.data.instruments, **settings)
         return self.trainer.precision_plugin.convert_module(model.to(self._root_device()))
 
     def _train_only(self, part: nn.Module) -> None:

@@ -87,11 +87,11 @@ def encode(waveform, rate):
 
 
 def gestures():
-    return m.GestureClassifier(["a", "b"], min_seconds=0.02, max_seconds=0.05)
+    return m.TwoStageClassifier(["a", "b"], min_seconds=0.02, max_seconds=0.05)
 
 
 def gesture_chains():
-    return m.GestureClassifier(["a", "b"], method="end_to_end")
+    return m.SegmentalClassifier(["a", "b"])
 
 
 def explained(module, lengths, waveform):
@@ -103,6 +103,10 @@ def played(waveform, rate):
 
 
 def recognizer():
+    return m.NoteRecognizer(["a", "b"], members=2, width=8)
+
+
+def with_experts():
     return m.InstrumentRecognizer(["a", "b"], version=2, members=2, width=8, cepstral_weight=0.01)
 
 
@@ -127,10 +131,12 @@ OTHERS = {
     ),
     "EncodedSound.encode": alone(encode),
     "SegmentalModel": method(lambda: m.SegmentalModel(durations=[2, 3]), example=frames(angles=[])),
-    "GestureClassifier.classify": classification(gestures),
-    "GestureClassifier.forward": classification(gesture_chains),
-    "GestureClassifier.explain": Case(sound, explained, gesture_chains),
+    "TwoStageClassifier.classify": classification(gestures),
+    "SegmentalClassifier.classify": classification(gesture_chains),
+    "SegmentalClassifier.forward": classification(gesture_chains),
+    "SegmentalClassifier.explain": Case(sound, explained, gesture_chains),
     "describe_notes": alone(played),
     "describe": alone(lambda waveform, rate: m.describe(waveform, rate).loudness_sones),
-    "InstrumentRecognizer.classify": classification(recognizer),
+    "NoteRecognizer.classify": classification(recognizer),
+    "InstrumentRecognizer.classify": classification(with_experts),
 }

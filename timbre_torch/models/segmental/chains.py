@@ -64,9 +64,9 @@ class GestureChains(nn.Module):
 
         With `classes` (batch,), each gesture is scored under that one class alone.
         """
-        return self.summed(self.step_scores(descriptors, classes))
+        return self.sum_steps(self.step_scores(descriptors, classes))
 
-    def summed(self, step_scores: Tensor) -> Tensor:
+    def sum_steps(self, step_scores: Tensor) -> Tensor:
         """`segment_scores`, from `step_scores`."""
         with without_autocast(step_scores):
             return torch.einsum("bcktpq,edtpq->bcekd", step_scores, self.basis_pairs())

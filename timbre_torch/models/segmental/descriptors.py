@@ -35,11 +35,11 @@ class Descriptors(NamedTuple):
     presence: Tensor
     """From 0 for a missing value to 1."""
 
-    def of(self, rows: Tensor | slice) -> "Descriptors":
+    def select(self, rows: Tensor | slice) -> "Descriptors":
         """Those of some gestures."""
         return Descriptors(self.values[rows], self.presence[rows])
 
-    def only(self, used: Tensor | None) -> "Descriptors":
+    def keep_only(self, used: Tensor | None) -> "Descriptors":
         """With all but the `used` (descriptors,) missing. None uses all."""
         return self if used is None else self._replace(presence=self.presence * used)
 
@@ -59,19 +59,19 @@ class Scales(nn.Module):
 
     def forward(self, outline: Outline) -> Descriptors:
         """The descriptors of gestures."""
-        values, presence = _measured(outline)
-        return Descriptors((self._compressed(values) - self.means) / self.deviations, presence)
+        values, presence = _raw_descriptors(outline)
+        return Descriptors((self._compress_trends(values) - self.means) / self.deviations, presence)
 
     @torch.no_grad()
     def fit(self, outline: Outline) -> None:
         """Take the scales from the training gestures."""
-        values, presence = _measured(outline)
+        values, presence = _raw_descriptors(outline)
 
         def mean(terms: Tensor) -> Tensor:
             return (terms * presence).sum((0, 1)) / presence.sum((0, 1)).clamp_min(1e-6)
 
         self.sizes.copy_(mean(values.abs())[:NUM_TRENDS].maximum(values.new_tensor(_LEAST_SIZES)))
-        values = self._compressed(values)
+        values = self._compress_trends(values)
         self.means.copy_(mean(values))
         self.deviations.copy_(mean((values - self.means) ** 2).sqrt().clamp_min(_LEAST_DEVIATION))
 
@@ -82,12 +82,12 @@ class Scales(nn.Module):
             plain[name] = plain[name].sinh() * size
         return plain | {name: (plain[name].exp() - floor).relu() for name, floor in _LOGS.items()}
 
-    def _compressed(self, values: Tensor) -> Tensor:
+    def _compress_trends(self, values: Tensor) -> Tensor:
         trends = (values[..., :NUM_TRENDS] / self.sizes).asinh()
         return torch.cat([trends, values[..., NUM_TRENDS:]], 2)
 
 
-def _measured(outline: Outline) -> Descriptors:
+def _raw_descriptors(outline: Outline) -> Descriptors:
     """Trends about their own mean, so that register and gain are lost; sizes and rates as logs."""
     voiced, always = outline.voiced, torch.ones_like(outline.voiced)
     total = voiced.sum(1, keepdim=True).clamp_min(1e-6)

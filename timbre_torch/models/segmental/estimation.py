@@ -21,7 +21,7 @@ _ITERATIONS = 2  # with more, each class's primitives learn to fit the other cla
 # Steps are far from independent, so even the best descriptor counts for less than the chain.
 _BEST_WEIGHT, _LEAST_SHARE = 0.3, 0.003
 _VARIANCE_FLOOR = 0.1
-# Imagined counts: of steps at the class's mean, of each move, and of each duration.
+# Pseudo-counts: of steps at the class's mean, of each move, and of each duration.
 _PRIOR_STEPS, _PRIOR_MOVES, _PRIOR_DURATIONS = 2.0, 0.02, 2.0
 _STAGE_STEPS = NUM_STEPS // NUM_STAGES
 
@@ -31,19 +31,19 @@ def estimate(chains: GestureChains, descriptors: Descriptors, labels: Tensor) ->
     """Fit `chains` in place to gestures with `labels` (batch,), by the likelihood of each class."""
     membership = F.one_hot(labels, len(chains.primitives)).to(chains.primitives)
     with without_autocast(membership):
-        separation = _separation(descriptors, membership)
+        separation = _fisher_ratios(descriptors, membership)
         shares = separation / separation.max().clamp_min(1e-12)
         chains.log_weights.copy_((_BEST_WEIGHT * (shares + _LEAST_SHARE)).log())
-        variants = _variants(descriptors, chains.log_weights.exp(), labels)
-        _maximise(chains, descriptors, _equal_stages(chains, variants), membership)
+        variants = _split_variants(descriptors, chains.log_weights.exp(), labels)
+        _m_step(chains, descriptors, _equal_stages(chains, variants), membership)
         for _ in range(_ITERATIONS):
             lattice = chains.lattice(labels, chains.segment_scores(descriptors, labels)[:, 0])
-            _maximise(
+            _m_step(
                 chains, descriptors, inference.segmental_segment_posteriors(**lattice), membership
             )
 
 
-def _separation(descriptors: Descriptors, membership: Tensor) -> Tensor:
+def _fisher_ratios(descriptors: Descriptors, membership: Tensor) -> Tensor:
     """Fisher's ratio (descriptors,): the variance between classes over that within, by step."""
     values, presence = descriptors
     weights, sums, squares = (
@@ -55,7 +55,7 @@ def _separation(descriptors: Descriptors, membership: Tensor) -> Tensor:
     return between.relu() / (within + 1)
 
 
-def _variants(descriptors: Descriptors, weights: Tensor, labels: Tensor) -> Tensor:
+def _split_variants(descriptors: Descriptors, weights: Tensor, labels: Tensor) -> Tensor:
     """0 or 1 for each gesture, by its side of the direction in which its class varies most."""
     weighted = descriptors.values * descriptors.presence * weights.sqrt()
     stages = weighted.unflatten(1, (NUM_STAGES, -1)).mean(2).flatten(1).cpu().double()
@@ -79,7 +79,7 @@ def _equal_stages(chains: GestureChains, variants: Tensor) -> Tensor:
     return ends[..., None] * lasts
 
 
-def _maximise(
+def _m_step(
     chains: GestureChains, descriptors: Descriptors, posteriors: Tensor, membership: Tensor
 ) -> None:
     """EM's M-step. All primitives share a descriptor's noise, which new players then stay in."""

@@ -7,7 +7,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch import inference
-from timbre_torch.features.curves import FRAME_RATE
 from timbre_torch.features.frames import length_mask
 from timbre_torch.features.outline import NUM_STEPS, Outline
 from timbre_torch.models.segmental.chains import GestureChains, bezier_basis
@@ -17,10 +16,10 @@ __all__ = ["Explanation"]
 
 
 class Explanation(NamedTuple):
-    """Each gesture's best segments under its answer, from `GestureClassifier.explain`.
+    """Each gesture's best segments under its answer, from `SegmentalClassifier.explain`.
 
-    >>> from timbre_torch.models import GestureClassifier
-    >>> model = GestureClassifier(["up", "down"], method="end_to_end")
+    >>> from timbre_torch.models import SegmentalClassifier
+    >>> model = SegmentalClassifier(["up", "down"])
     >>> found = model.explain(model.analyse(torch.sin(torch.arange(8000) / 10), 16000))
     >>> found.label != found.rival, found.evidence.shape == found.primitive.shape
     (tensor([True]), True)
@@ -46,8 +45,8 @@ def explain(chains: GestureChains, descriptors: Descriptors, outlines: Outline) 
     """Decode gestures under the two best classes, and compare the fits step by step."""
     ranking = chains(descriptors).argsort(dim=1, descending=True, stable=True)
     label, rival = ranking[:, 0], ranking[:, min(1, ranking.shape[1] - 1)]
-    best, fit = _decoded(chains, descriptors, label)
-    advantage = fit - _decoded(chains, descriptors, rival)[1]
+    best, fit = _decode(chains, descriptors, label)
+    advantage = fit - _decode(chains, descriptors, rival)[1]
 
     counts = best.ends.sum(1)
     is_segment = length_mask(counts, int(counts.max()))
@@ -61,23 +60,12 @@ def explain(chains: GestureChains, descriptors: Descriptors, outlines: Outline) 
     return Explanation(label, rival, primitive, start, end, evidence, counts)
 
 
-def in_frames(found: Explanation, lengths: Tensor, size: int) -> inference.Segmentation:
-    """The segments over `size` frames of sounds. The first and last take in what lies outside."""
-    lengths = lengths.to(found.lengths.device)
-    frame = torch.arange(size, device=lengths.device)
-    segment = (frame[:, None] + 0.5 > FRAME_RATE * found.start_seconds[:, None, 1:]).sum(2)
-    valid = length_mask(lengths, size)
-    ends = valid & F.pad((segment.diff() > 0) | ~valid[:, 1:], (0, 1), value=True)
-    path = found.primitive.gather(1, segment).where(valid, -1)
-    return inference.Segmentation(path, found.evidence.nansum(1), ends)
-
-
-def _decoded(
+def _decode(
     chains: GestureChains, descriptors: Descriptors, classes: Tensor
 ) -> tuple[inference.Segmentation, Tensor]:
     """The best segments under `classes` (batch,), and each step's log-likelihood (batch, steps)."""
     by_step = chains.step_scores(descriptors, classes)
-    best = inference.segmental_viterbi(**chains.lattice(classes, chains.summed(by_step)[:, 0]))
+    best = inference.segmental_viterbi(**chains.lattice(classes, chains.sum_steps(by_step)[:, 0]))
     step = torch.arange(NUM_STEPS, device=classes.device)
     last = step.where(best.ends, NUM_STEPS).flip(1).cummin(1).values.flip(1)
     first = F.pad((step + 1).where(best.ends, 0).cummax(1).values[:, :-1], (1, 0))

@@ -154,7 +154,10 @@ class SegmentalModel(nn.Module):
         """The arguments for inference, and which frames are not padding."""
         angles, counts = self._batch(angles, lengths)
         check_lengths(counts, angles.shape[1])
-        valid, covered = length_mask(counts, angles.shape[1]), self._covering(counts.tolist())
+        valid, covered = (
+            length_mask(counts, angles.shape[1]),
+            self._reachable_lengths(counts.tolist()),
+        )
         present = valid[..., None] & ~angles.isnan()
         extra = (0, 0, 0, max(0, max(covered) - angles.shape[1]))
         angles, present = F.pad(angles.where(present, 0), extra), F.pad(present, extra)
@@ -197,7 +200,7 @@ class SegmentalModel(nn.Module):
         shares = (1 - distance.abs()).clamp_min(0) * (time >= 0)[..., None]
         return torch.einsum("dtp,npc->ndct", shares, self.primitives)
 
-    def _covering(self, lengths: list[int]) -> list[int]:
+    def _reachable_lengths(self, lengths: list[int]) -> list[int]:
         """The least sum of durations that reaches each length."""
         sums, limit = 1, max(lengths) + self.durations[0]  # bit k is set if some add up to k
         for frames in self.durations:

@@ -1,4 +1,4 @@
-"""Notes as other microphones and players would give them."""
+"""Data augmentation: notes as other microphones and players would give them."""
 
 import math
 
@@ -16,7 +16,7 @@ from timbre_torch.features.profile import (
     Profile,
 )
 from timbre_torch.features.spectral import cosine_transform
-from timbre_torch.models.recognizer.cues import NUM_SMOOTH_CEPSTRA
+from timbre_torch.models.recognizer.frame_features import NUM_SMOOTH_CEPSTRA
 
 __all__: list[str] = []
 
@@ -24,7 +24,7 @@ _RIPPLES = 6  # cosines over log frequency, in a smooth channel
 _DROPPED_SHARE = 0.1
 
 
-def recoloured(notes: Profile, generator: torch.Generator, strength: float = 1.0) -> Profile:
+def augment_profiles(notes: Profile, generator: torch.Generator, strength: float = 1.0) -> Profile:
     """`notes` through a random channel, with other noise, vibrato and swell."""
     count, frames = notes.cents.shape
 
@@ -57,22 +57,22 @@ def recoloured(notes: Profile, generator: torch.Generator, strength: float = 1.0
     noise_db = notes.noise_db + both + (3 * amount * normal())[:, None]
     hiss_db = (-100 + 42 * uniform())[..., None]
     floor_db = hiss_db + 2 * normal(frames, NUM_PARTIALS + 1)
-    partials_db = _summed(partials_db, floor_db[..., 1:])
-    noise_db = _summed(noise_db, floor_db[..., :-1])
-    heard = notes.partials_db > FLOOR_DB
+    partials_db = _power_sum_db(partials_db, floor_db[..., 1:])
+    noise_db = _power_sum_db(noise_db, floor_db[..., :-1])
+    present = notes.partials_db > FLOOR_DB
     return notes._replace(
-        partials_db=partials_db.where(heard, FLOOR_DB),
-        noise_db=noise_db.where(heard, FLOOR_DB),
+        partials_db=partials_db.where(present, FLOOR_DB),
+        noise_db=noise_db.where(present, FLOOR_DB),
         cents=notes.cents * (0.3 * normal()).exp() + 20 * vibrato,
         f0_hz=notes.f0_hz * (normal()[:, 0] / 12).exp2(),
-        cepstra=_filtered_cepstra(notes.cepstra, bands_db, hiss_db),
+        cepstra=_filter_cepstra(notes.cepstra, bands_db, hiss_db),
     )
 
 
-def with_groups_dropped(groups: list[Tensor], generator: torch.Generator) -> list[Tensor]:
-    """Groups of cues (batch, time, features), each lost now and then, so that no one decides."""
+def drop_feature_groups(groups: list[Tensor], generator: torch.Generator) -> list[Tensor]:
+    """Dropout of whole groups of features (batch, time, features), so that no one decides."""
     kept = torch.rand(len(groups), len(groups[0]), 1, 1, generator=generator) > _DROPPED_SHARE
-    return [cues * own for cues, own in zip(groups, kept.to(groups[0]), strict=True)]
+    return [group * own for group, own in zip(groups, kept.to(groups[0]), strict=True)]
 
 
 def _band_hz(like: Tensor) -> Tensor:
@@ -81,14 +81,14 @@ def _band_hz(like: Tensor) -> Tensor:
     return (700 * mel.expm1()).to(like)
 
 
-def _filtered_cepstra(cepstra: Tensor, channel_db: Tensor, hiss_db: Tensor) -> Tensor:
+def _filter_cepstra(cepstra: Tensor, channel_db: Tensor, hiss_db: Tensor) -> Tensor:
     """`cepstra` through a channel (batch, bands) and over a floor of noise. The deltas stay."""
     smooth, deltas = cepstra.tensor_split([NUM_SMOOTH_CEPSTRA], 2)
     basis = cosine_transform(torch.eye(CEPSTRA_BANDS).to(cepstra), NUM_SMOOTH_CEPSTRA)
-    level_db = _summed(smooth @ basis.T + channel_db[:, None], hiss_db)
+    level_db = _power_sum_db(smooth @ basis.T + channel_db[:, None], hiss_db)
     return torch.cat([level_db @ basis, deltas], 2)
 
 
-def _summed(level_db: Tensor, other_db: Tensor) -> Tensor:
+def _power_sum_db(level_db: Tensor, other_db: Tensor) -> Tensor:
     """The level of two sounds together."""
     return other_db + F.softplus(level_db - other_db, math.log(10) / 10)

@@ -1,4 +1,4 @@
-"""How sure the networks may be, and when to say "unknown", from notes that they never heard."""
+"""Temperature scaling, and the margin for "unknown", fitted on held-out notes."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -9,83 +9,87 @@ from torch import Tensor
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import at_most
 from timbre_torch.features import Profile
-from timbre_torch.models import InstrumentRecognizer
-from timbre_torch.models.recognizer.cues import network_cues
-from timbre_torch.models.recognizer.model import lead
+from timbre_torch.models import NoteRecognizer
+from timbre_torch.models.recognizer.recognizer import logit_margin
 from timbre_torch.tasks.classification import best_log_scale, labels_of
-from timbre_torch.tasks.recognizer.augmentation import recoloured
-from timbre_torch.tasks.recognizer.notes import collate
+from timbre_torch.tasks.recognizer.augmentation import augment_profiles
+from timbre_torch.tasks.recognizer.profiles import collate
 from timbre_torch.tasks.scoring import score_notes
 
 __all__: list[str] = []
 
 _MOST_NOTES = 40  # of one instrument in one collection, so that a large one does not decide
-_MOVED_STRENGTH = 2.0  # another collection also has other instruments and players
+_AUGMENTATION_STRENGTH = 2.0  # another collection also has other instruments and players
 _POOLED_NOTES, _POOLS = 24, 10  # in a simulated performance, and of those for each instrument
-_MOST_POOLED = 0.7  # log sharpness: real notes err more alike than those of a simulation do
-_LOST_SHARE = 0.015  # of right answers, which become "unknown"
-_MIN_FOR_DOUBT = 100  # right answers. Fewer cannot show so small a share
+_MOST_POOLED = (
+    0.7  # log inverse temperature: real notes err more alike than those of a simulation do
+)
+_REJECTED_SHARE = 0.015  # of right answers, which become "unknown"
+_MIN_FOR_MARGIN = 100  # right answers. Fewer cannot show so small a share
 
 
-class Unheard(NamedTuple):
-    """Notes, each with the number of the network that has not heard it."""
+class HeldOut(NamedTuple):
+    """Notes, each with the number of the network that was not trained on it."""
 
     notes: Notes
     members: Tensor
+    weight: float = 1.0
+    """A factor on the networks' logits."""
 
 
-def unheard_scores(
-    model: InstrumentRecognizer, unheard: Unheard, copy: int = 0, *, moved: bool = False
+def held_out_scores(
+    model: NoteRecognizer, held_out: HeldOut, copy: int = 0, *, augmented: bool = False
 ) -> Tensor:
-    """The weighted log probabilities (notes, instruments) of a `copy`, by each note's own network.
+    """The log probabilities (notes, instruments) of a `copy`, by each note's own network.
 
-    A `moved` note also goes through another channel.
+    An `augmented` note also goes through another channel.
     """
 
     def profiles(some: Notes) -> Profile:
         batch = collate([(item.features(), copy) for item in some])
         generator = torch.Generator().manual_seed(int(some[0].key[:8], 16))
-        return recoloured(batch, generator, _MOVED_STRENGTH) if moved else batch
+        return augment_profiles(batch, generator, _AUGMENTATION_STRENGTH) if augmented else batch
 
     def logits(notes: Profile) -> list[Tensor]:
-        cues = torch.cat(network_cues(notes, model.version), 2)
-        return [model.network(cues, notes.lengths).transpose(0, 1)]
+        return [model._member_logits(notes).transpose(0, 1)]
 
-    (every,) = score_notes(logits, unheard.notes, profiles, model)
-    own = every[torch.arange(len(every)), unheard.members, : len(model.instruments)]
-    return (model.weights[0] * own.float()).log_softmax(1)
+    (every,) = score_notes(logits, held_out.notes, profiles, model)
+    own = every[torch.arange(len(every)), held_out.members, : len(model.instruments)]
+    return (held_out.weight * own.float()).log_softmax(1)
 
 
 @torch.no_grad()
-def calibrate(model: InstrumentRecognizer, unheard: Unheard, last_copy: int, across: bool) -> None:
-    """Set the sharpness and the least lead, for single notes and for whole performances.
+def calibrate(model: NoteRecognizer, held_out: HeldOut, last_copy: int, across: bool) -> None:
+    """Set the temperature and the least margin, for single notes and for whole performances.
 
     Notes that are not `across` collections are too easy, so they also count in another room. The
     `last_copy` of each stands for a cut from a performance.
     """
-    rows = [row for own in _by_source(unheard.notes) for row in at_most(own, _MOST_NOTES)]
-    unheard = Unheard([unheard.notes[row] for row in rows], unheard.members[rows])
-    labels = labels_of(unheard.notes, model.instruments)
-    scores, note_labels = unheard_scores(model, unheard), labels
+    rows = [row for own in _rows_by_source(held_out.notes) for row in at_most(own, _MOST_NOTES)]
+    held_out = held_out._replace(
+        notes=[held_out.notes[row] for row in rows], members=held_out.members[rows]
+    )
+    labels = labels_of(held_out.notes, model.instruments)
+    scores, note_labels = held_out_scores(model, held_out), labels
     if not across:
-        scores = torch.cat([scores, unheard_scores(model, unheard, 1, moved=True)])
+        scores = torch.cat([scores, held_out_scores(model, held_out, 1, augmented=True)])
         note_labels = labels.repeat(2)
-    log_sharpness = best_log_scale(scores, note_labels)
-    model.log_sharpness.fill_(log_sharpness)
-    model.least_lead[0] = _least_lead(log_sharpness.exp() * scores, note_labels)
+    log_scale = best_log_scale(scores, note_labels)
+    model.log_sharpness.fill_(log_scale)
+    model.least_lead[0] = _min_margin(log_scale.exp() * scores, note_labels)
 
-    cuts = log_sharpness.exp() * unheard_scores(model, unheard, last_copy)
+    cuts = log_scale.exp() * held_out_scores(model, held_out, last_copy)
     generator, pools = torch.Generator().manual_seed(0), []
-    for own in _by_source(unheard.notes):
+    for own in _rows_by_source(held_out.notes):
         chosen = torch.randint(len(own), (_POOLS, _POOLED_NOTES), generator=generator)
         pools.append(torch.tensor(own)[chosen])
     performances = torch.cat(pools)
     pooled, pooled_labels = cuts[performances].mean(1), labels[performances[:, 0]]
     model.pooled_log_sharpness.copy_(best_log_scale(pooled, pooled_labels).clamp(0, _MOST_POOLED))
-    model.least_lead[1] = _least_lead(pooled, pooled_labels)
+    model.least_lead[1] = _min_margin(pooled, pooled_labels)
 
 
-def _by_source(notes: Notes) -> list[list[int]]:
+def _rows_by_source(notes: Notes) -> list[list[int]]:
     """The rows of each instrument in each collection."""
     rows = defaultdict(list)
     for row, item in enumerate(notes):
@@ -93,6 +97,6 @@ def _by_source(notes: Notes) -> list[list[int]]:
     return list(rows.values())
 
 
-def _least_lead(scores: Tensor, labels: Tensor) -> float:
-    leads = lead(scores)[scores.argmax(1) == labels]
-    return leads.quantile(_LOST_SHARE).item() if len(leads) >= _MIN_FOR_DOUBT else 0
+def _min_margin(scores: Tensor, labels: Tensor) -> float:
+    margins = logit_margin(scores)[scores.argmax(1) == labels]
+    return margins.quantile(_REJECTED_SHARE).item() if len(margins) >= _MIN_FOR_MARGIN else 0

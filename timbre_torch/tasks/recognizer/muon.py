@@ -38,17 +38,17 @@ class StackedMuon(torch.optim.AdamW):
             if not state:  # AdamW's loader wants a step in every state
                 state.update(momentum=torch.zeros_like(matrix), step=torch.zeros(()))
             state["momentum"].lerp_(matrix.grad, 1 - _MOMENTUM)
-            direction = orthogonalised(matrix.grad.lerp(state["momentum"], _MOMENTUM))
+            direction = orthogonalise(matrix.grad.lerp(state["momentum"], _MOMENTUM))
             matrix.mul_(1 - group["lr"] * group["weight_decay"]).sub_(direction, alpha=group["lr"])
             matrix.grad = None  # so that AdamW passes it over
         super().step()
         return loss
 
 
-def orthogonalised(matrices: Tensor) -> Tensor:
+def orthogonalise(matrices: Tensor) -> Tensor:
     """`matrices` (members, rows, columns) with their singular values brought near 1."""
     if matrices.shape[1] > matrices.shape[2]:
-        return orthogonalised(matrices.mT).mT
+        return orthogonalise(matrices.mT).mT
     linear, cubic, quintic = _QUINTIC
     matrices = matrices / (matrices.norm(dim=(1, 2), keepdim=True) + 1e-7)
     for _ in range(_NEWTON_SCHULZ_STEPS):

@@ -12,8 +12,7 @@ from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import in_batches
 from timbre_torch.data.cache import Features
 from timbre_torch.features import Contours
-from timbre_torch.models import GestureClassifier
-from timbre_torch.models.segmental.gestures import DESCRIPTORS
+from timbre_torch.models.segmental.classifier import DESCRIPTORS, gesture_contours
 from timbre_torch.tasks.scoring import placed
 
 __all__: list[str] = []
@@ -37,9 +36,7 @@ class Curves:
     def __call__(
         self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
     ) -> Sequence[Features | str]:
-        curves = GestureClassifier.analyse(
-            waveform, sample_rate, lengths, pitch_tracker=self.pitch_tracker, method=self.method
-        )
+        curves = gesture_contours(waveform, sample_rate, lengths, self.pitch_tracker, self.method)
         return [
             {"pitch": pitch[:count], "loudness": loudness[:count]}
             for pitch, loudness, count in zip(*curves, strict=True)

@@ -5,15 +5,15 @@ from typing import Any
 from torch import Tensor
 
 from timbre_torch import processes
+from timbre_torch.compat.checkpoints import adapt_segmental_task
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import Batches, epoch_generator
 from timbre_torch.data.cache import FeatureCache
 from timbre_torch.data.collection import read_collection
 from timbre_torch.data.source import Source
-from timbre_torch.errors import require
+from timbre_torch.errors import require, require_choice
 from timbre_torch.features import Contours
-from timbre_torch.models import GestureClassifier
-from timbre_torch.models.storage import rebuilt
+from timbre_torch.models import SegmentalClassifier, TwoStageClassifier
 from timbre_torch.progress import tell
 from timbre_torch.report import segmental as report
 from timbre_torch.report.page import Outcome
@@ -32,30 +32,29 @@ _GRADIENT_EPOCHS = {"end_to_end": 12, "two_stage": 0}
 
 
 class SegmentalTask(ClassifierTask):
-    """`model=segmental`: a `GestureClassifier` of the folders of gestures.
+    """`model=segmental`: a classifier of the folders of gestures.
 
-    "end_to_end" starts each label's segmental model by EM, and `train/loss` is the labels'
-    cross-entropy. For "two_stage" it is minus the segmenters' log-likelihood a frame, and the HMMs
-    are fitted anew before each validation. With no `root`, the DataModule gets synthetic sketches.
+    "end_to_end" trains a `SegmentalClassifier`. EM starts each label's segmental model, and
+    `train/loss` is the labels' cross-entropy. "two_stage" trains a `TwoStageClassifier`. Its loss
+    is minus the segmenters' log-likelihood a frame, and its HMMs are fitted anew before each
+    validation. With no `root`, the DataModule gets synthetic sketches.
 
     Args:
         method: None is "end_to_end", or "two_stage" if one of that method's options is given.
         gradient_epochs: Of Adam. None is 12, or 0 for "two_stage".
         learning_rate: Of Adam.
         primitives, min_seconds, max_seconds, num_durations, noise: For the segmenters of
-            "two_stage". None is the default of `GestureClassifier`.
+            "two_stage". None is the default of `TwoStageClassifier`.
         pitch_tracker, smoothing_seconds, pitch_span_cents, loudness_span_sones: Likewise, for its
             curves.
         segment_levels, num_states, variance_floor: Likewise, for its HMMs.
-        **architecture: Any others for `GestureClassifier`, which is `model` after the fit.
+        **architecture: Any others for the classifier, which is `model` after the fit.
 
     >>> SegmentalTask().model.method, SegmentalTask(num_durations=20).model.method
     ('end_to_end', 'two_stage')
     """
 
-    model: GestureClassifier
-    # As a task that was pickled before these existed has them.
-    _implied_by, _knows_groups = "", False
+    model: SegmentalClassifier | TwoStageClassifier
 
     def __init__(
         self,
@@ -87,12 +86,16 @@ class SegmentalTask(ClassifierTask):
         require(not given or method != "end_to_end", f"only model.method=two_stage takes {named}")
         self._implied_by = named if method is None else ""
         method = method or ("two_stage" if given else "end_to_end")
-        self._gradient_epochs, self.synthetic, self._knows_groups = gradient_epochs, False, True
-        self._adopt(GestureClassifier(["gesture"], method=method, **given, **architecture))
+        require_choice("method", method, _GRADIENT_EPOCHS)
+        self._gradient_epochs, self.synthetic, self.splits_by_group = gradient_epochs, False, True
+        kind = SegmentalClassifier if method == "end_to_end" else TwoStageClassifier
+        self._adopt(kind(["gesture"], **given, **architecture))
 
     def collection(self, source: Source) -> Source:
         source = source._replace(cut=False, correct_octaves=False)  # a gesture is a whole file
-        source = source._replace(classifies="gestures", groups=source.groups and self._knows_groups)
+        source = source._replace(
+            classifies="gestures", groups=source.groups and self.splits_by_group
+        )
         self.synthetic = source.root is None
         if not self.synthetic:
             return source
@@ -102,7 +105,7 @@ class SegmentalTask(ClassifierTask):
         return source._replace(root=str(root), description=report.SKETCHES)
 
     def extractor(self, *, training: bool) -> Curves:
-        return Curves(self.model.settings["pitch_tracker"], self.model.method)
+        return Curves(self.model.settings.get("pitch_tracker", "hmm"), self.model.method)
 
     def collate(self, notes: Notes) -> Contours:
         return collate(notes)
@@ -120,27 +123,20 @@ class SegmentalTask(ClassifierTask):
             slides, dynamics = zip(*map(str.split, self.data.instruments), strict=True)
             classes = {"pitch": slides, "loudness": dynamics}
         self.model = self._build_model(classes=classes)
-        kind = EndToEndTraining if self.model.method == "end_to_end" else TwoStageTraining
-        self._training = kind(self.model, self.data.notes("train"), self.seed)
+        notes = self.data.notes("train")
+        self._training: EndToEndTraining | TwoStageTraining
+        if isinstance(self.model, SegmentalClassifier):
+            self._training = EndToEndTraining(self.model, notes, self.seed)
+        else:
+            self._training = TwoStageTraining(self.model, notes)
         self._train_only(self._training.trained)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_save_checkpoint(checkpoint)
-        checkpoint["knows_groups"] = self._knows_groups
+        checkpoint["knows_groups"] = self.splits_by_group
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # A checkpoint from before the methods and the groups keeps its features and its split.
-        method = checkpoint.get("settings", self.model.settings).get("method", "two_stage")
-        knows_groups = checkpoint.get("knows_groups", False)
-        if (method, knows_groups) != (self.model.method, self._knows_groups):
-            self._knows_groups = knows_groups
-            if method != self.model.method:
-                self._adopt(rebuilt(self.model, method=method))
-            if self._trainer is not None and (stage := self.trainer.state.fn):
-                if stage != "fit":  # the notes are matched with the stored model's labels
-                    super().on_load_checkpoint(checkpoint)
-                self.data._set_up_again(stage.value)
-                self.setup(stage.value)
+        adapt_segmental_task(self, checkpoint)
         super().on_load_checkpoint(checkpoint)
 
     def train_dataloader(self) -> Batches:
@@ -174,7 +170,7 @@ class SegmentalTask(ClassifierTask):
         curves = placed(self.collate(shown), self.model) if shown else None
         return report.outcome(self.model, self.predictions, shown, curves, synthetic=self.synthetic)
 
-    def _adopt(self, model: GestureClassifier) -> None:
+    def _adopt(self, model: SegmentalClassifier | TwoStageClassifier) -> None:
         """Take an untrained `model`, and fill in the options that its method decides."""
         self.model, epochs = model, self._gradient_epochs
         epochs = _GRADIENT_EPOCHS[model.method] if epochs is None else epochs

@@ -10,8 +10,8 @@ from timbre_torch import processes
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import in_batches
 from timbre_torch.features import Contours, Frames
-from timbre_torch.models import GestureClassifier, HMMClassifier
-from timbre_torch.models.segmental.gestures import DESCRIPTORS
+from timbre_torch.models import HMMClassifier, TwoStageClassifier
+from timbre_torch.models.segmental.classifier import DESCRIPTORS, CurveClassifier
 from timbre_torch.tasks.classification import labels_of
 from timbre_torch.tasks.segmental.curves import NOTES_AT_ONCE, collate, curves_for
 
@@ -21,7 +21,7 @@ __all__: list[str] = []
 class TwoStageTraining:
     """The segmenters learn without labels. The HMMs are fitted anew once those have changed."""
 
-    def __init__(self, model: GestureClassifier, notes: Notes, seed: int) -> None:
+    def __init__(self, model: TwoStageClassifier, notes: Notes) -> None:
         self.model, self.notes, self.trained = model, notes, model.segmenters
         self._classifiers_current = False
 
@@ -61,14 +61,14 @@ class TwoStageTraining:
 
 
 @torch.no_grad()
-def segments_of(model: GestureClassifier, notes: Notes, descriptor: str) -> Frames:
+def segments_of(model: TwoStageClassifier, notes: Notes, descriptor: str) -> Frames:
     """The best segments (notes, segments, features) of one of the notes' curves."""
     parts = [model.segments(curves, descriptor) for curves in curves_for(model, notes)]
     values = pad_sequence([row for part in parts for row in part.values], batch_first=True)
     return Frames(values, torch.cat([part.lengths for part in parts]))
 
 
-def classes_of(model: GestureClassifier, notes: Notes, descriptor: str) -> Tensor:
+def classes_of(model: CurveClassifier, notes: Notes, descriptor: str) -> Tensor:
     """Each note's class (notes,) for one descriptor."""
     labels = labels_of(notes, model.instruments)
     return torch.tensor(model.class_of[descriptor])[labels].to(model.log_sharpness.device)

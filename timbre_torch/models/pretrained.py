@@ -7,7 +7,7 @@ from torch import nn
 
 from timbre_torch import weights
 from timbre_torch.errors import require_choice
-from timbre_torch.models.recognizer.model import InstrumentRecognizer
+from timbre_torch.models.recognizer.recognizer import NoteRecognizer
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 from timbre_torch.models.storage import load_as
 
@@ -15,14 +15,14 @@ __all__ = ["pretrained"]
 
 _KINDS: dict[str, type[nn.Module]] = {
     "instruments": SourceFilterModel,
-    "recognizer": InstrumentRecognizer,
+    "recognizer": NoteRecognizer,
 }
 
 
 @overload
 def pretrained(name: Literal["instruments"]) -> SourceFilterModel: ...
 @overload
-def pretrained(name: Literal["recognizer"]) -> InstrumentRecognizer: ...
+def pretrained(name: Literal["recognizer"]) -> NoteRecognizer: ...
 @overload
 def pretrained(name: str) -> nn.Module: ...
 def pretrained(name: str) -> nn.Module:
@@ -30,7 +30,7 @@ def pretrained(name: str) -> nn.Module:
 
     Args:
         name: "instruments" is a playable `SourceFilterModel` of many instruments, and
-            "recognizer" an `InstrumentRecognizer` of 22.
+            "recognizer" a `NoteRecognizer` of 22 instruments.
 
     Returns:
         A new copy of the model, on the CPU and in eval mode.

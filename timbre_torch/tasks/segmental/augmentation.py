@@ -1,4 +1,4 @@
-"""The training gestures as other players might have made them."""
+"""Data augmentation: the training gestures as other players might have made them."""
 
 from typing import NamedTuple
 
@@ -33,7 +33,7 @@ class Examples(NamedTuple):
     outlines: Outline
     labels: Tensor
 
-    def of(self, rows: Tensor) -> "Examples":
+    def select(self, rows: Tensor) -> "Examples":
         """Some of them."""
         return Examples(Outline(*(field[rows] for field in self.outlines)), self.labels[rows])
 
@@ -50,14 +50,14 @@ def balanced_rows(labels: Tensor, count: int, generator: torch.Generator) -> Ten
     return torch.cat(rows)[torch.randperm(each * len(classes), generator=generator)[:count]]
 
 
-def varied(outlines: Outline, scales: Scales, generator: torch.Generator) -> Descriptors:
+def augment(outlines: Outline, scales: Scales, generator: torch.Generator) -> Descriptors:
     """The descriptors of each gesture with another timing and size, and some smooth error."""
     like, count = outlines.voiced, len(outlines.voiced)
 
     def normal(*shape: int) -> Tensor:
         return torch.randn(count, *shape, generator=generator).to(like)
 
-    outlines = _retimed(outlines, generator)
+    outlines = _warp_time(outlines, generator)
     factors = {name: (deviation * normal(1)).exp() for name, deviation in _FACTORS.items()}
     outlines = outlines._replace(**{k: getattr(outlines, k) * x for k, x in factors.items()})
     values, presence = scales(outlines)
@@ -67,7 +67,7 @@ def varied(outlines: Outline, scales: Scales, generator: torch.Generator) -> Des
     return Descriptors(values + _WANDER * wander + _OFFSET * offset, presence)
 
 
-def _retimed(outlines: Outline, generator: torch.Generator) -> Outline:
+def _warp_time(outlines: Outline, generator: torch.Generator) -> Outline:
     """Each end is cut off or held on, and the middle comes earlier or later."""
     start, end, bend = 2 * torch.rand(3, len(outlines.voiced), 1, generator=generator) - 1
     start, end = (x * x * torch.where(x > 0, _MOST_CROPPED, -_MOST_HELD) for x in (start, end))
@@ -76,9 +76,9 @@ def _retimed(outlines: Outline, generator: torch.Generator) -> Outline:
     source = (NUM_STEPS - 1) * place.clamp(0, 1)
     shares = (1 - (source[..., None] - torch.arange(NUM_STEPS)).abs()).relu().to(outlines.voiced)
 
-    def resampled(field: Tensor) -> Tensor:
+    def warp(field: Tensor) -> Tensor:
         return (shares * field[:, None]).sum(2)
 
-    moved = Outline(*map(resampled, outlines))
-    pitch = resampled(outlines.pitch_cents * outlines.voiced) / moved.voiced.clamp_min(1e-6)
+    moved = Outline(*map(warp, outlines))
+    pitch = warp(outlines.pitch_cents * outlines.voiced) / moved.voiced.clamp_min(1e-6)
     return moved._replace(pitch_cents=pitch)

@@ -14,36 +14,35 @@ from timbre_torch.features.profile import FLOOR_DB, MAX_HZ
 
 __all__: list[str] = []
 
-NUM_CUES = {1: 86, 2: 99}  # by the recogniser's version
-NUM_HMM_CUES, NUM_SMOOTH_CEPSTRA = 29, 13
+NUM_FEATURES, NUM_SMOOTH_CEPSTRA = 99, 13
 _RANGE_DB = 65  # what lies further under the peak belongs to the recording, not the instrument
 _LOUD_DB = -25
 _LOWEST, _HIGHEST = -3.0, 2.7  # of the bands, in octaves from 1 kHz
 
 
-class Cues(NamedTuple):
+class PartialFeatures(NamedTuple):
     """Groups of frame features, each (batch, time, features). Levels are logarithmic."""
 
     shares: Tensor
     """The first 16 partials' shares of the frame's power."""
-    swings: Tensor
+    centred_shares: Tensor
     """The first 12 shares less their means over the note, which no fixed channel changes."""
-    slopes: Tensor
+    deltas: Tensor
     """The deltas of the first 12 partials' levels."""
     envelope: Tensor
     """The partials' level at 20 fixed frequencies."""
-    purity: Tensor
+    snr: Tensor
     """The signal-to-noise ratios of the first 8 partials."""
     noise: Tensor
     """The noise's level at 6 fixed frequencies."""
     motion: Tensor
-    """The level, the pitch, and their slopes."""
+    """The level, the pitch, and their deltas."""
     register: Tensor
     """How near the pitch is to 8 fixed ones."""
 
 
-def frame_cues(notes: Profile) -> Cues:
-    """The cues of every frame. Those in the padding are finite, and mean nothing."""
+def partial_features(notes: Profile) -> PartialFeatures:
+    """The features of the partials and the noise. The padding is finite but meaningless."""
     valid = length_mask(notes.lengths, notes.cents.shape[1])[..., None]
     levels_db = notes.partials_db, notes.noise_db
     power, noise = ((db.where(valid, FLOOR_DB) * (math.log(10) / 10)).exp() for db in levels_db)
@@ -56,31 +55,31 @@ def frame_cues(notes: Profile) -> Cues:
     shares, level = levels - whole, (loudness + 1e-5).log()
     cents, voiced = notes.cents[..., None].where(valid, 0), (30 * loudness).clamp_max(1)
     cents = cents - (cents * weights).sum(1, keepdim=True)
-    pitch_motion = _squash(cents / 5) * voiced, _slope(cents / 1.5) * voiced
+    pitch_motion = _signed_log(cents / 5) * voiced, _delta(cents / 1.5) * voiced
     octaves = (harmonic_series(notes.f0_hz, power.shape[2]) / 1000).log2()
     register = _distances(octaves[:, :1], -4.5, 2, 8) / 0.9
-    return Cues(
+    return PartialFeatures(
         shares=shares / 3 + 1.5,
-        swings=_squash(shares[..., :12] - (shares[..., :12] * weights).sum(1, keepdim=True)),
-        slopes=_slope(4 * levels[..., :12]),
-        envelope=((power @ _bands(octaves, 20) + floor).log() - whole) / 3 + 1.5,
-        purity=(levels[..., :8] - (noise[..., :8] + floor).log()) / 3 - 1.5,
-        noise=((noise @ _bands(octaves, 6) + floor).log() - whole) / 3 + 2.5,
-        motion=torch.cat([level / 3 + 0.7, _slope(5 * level), *pitch_motion], 2),
+        centred_shares=_signed_log(
+            shares[..., :12] - (shares[..., :12] * weights).sum(1, keepdim=True)
+        ),
+        deltas=_delta(4 * levels[..., :12]),
+        envelope=((power @ _band_weights(octaves, 20) + floor).log() - whole) / 3 + 1.5,
+        snr=(levels[..., :8] - (noise[..., :8] + floor).log()) / 3 - 1.5,
+        noise=((noise @ _band_weights(octaves, 6) + floor).log() - whole) / 3 + 2.5,
+        motion=torch.cat([level / 3 + 0.7, _delta(5 * level), *pitch_motion], 2),
         register=(2 * (-register.square().clamp_max(20)).exp()).expand(-1, power.shape[1], -1),
     )
 
 
-def network_cues(notes: Profile, version: int) -> list[Tensor]:
-    """The groups of cues (batch, time, features) that the networks of this `version` take."""
-    groups = list(frame_cues(notes))
-    if version == 1:
-        return groups
+def feature_groups(notes: Profile) -> list[Tensor]:
+    """All the networks' features, in the groups (batch, time, features) that training drops."""
+    groups = list(partial_features(notes))
     valid = length_mask(notes.lengths, notes.cents.shape[1])
     # The cepstra also hear what lies between and under the partials, such as a mallet's knock.
     cepstra = notes.cepstra[..., 1:NUM_SMOOTH_CEPSTRA].repeat_interleave(2, 1)
     cepstra = F.pad(cepstra, (0, 0, 0, valid.shape[1] - cepstra.shape[1]))
-    # The cue `motion` flattens the wide scoops that tell a voice.
+    # The group `motion` flattens the wide scoops that tell a voice.
     loud = valid & (notes.partials_db.amax(2) > _LOUD_DB)
     cents = notes.cents.where(loud, 0)
     centre = cents.sum(1, keepdim=True) / loud.sum(1, keepdim=True).clamp_min(1)
@@ -88,15 +87,7 @@ def network_cues(notes: Profile, version: int) -> list[Tensor]:
     return [*groups, cepstra.where(valid[..., None], 0) / 16, bend[..., None]]
 
 
-def hmm_cues(cues: Cues, notes: Profile) -> tuple[Tensor, Tensor]:
-    """The few cues that a Gaussian can learn, in every other frame; and their lengths."""
-    pitch = notes.f0_hz.log()[:, None, None].expand(-1, cues.motion.shape[1], 1)
-    lowest_partials = cues.shares[..., :8], cues.slopes[..., :6], cues.purity[..., :4]
-    parts = *lowest_partials, cues.noise, cues.motion, pitch
-    return torch.cat([part[:, ::2] for part in parts], 2), (notes.lengths + 1) // 2
-
-
-def _bands(octaves: Tensor, count: int) -> Tensor:
+def _band_weights(octaves: Tensor, count: int) -> Tensor:
     """Weights (batch, partials, count) that interpolate partials at `octaves` to fixed bands."""
     away = _distances(octaves, _LOWEST, _HIGHEST, count).abs() * count / (_HIGHEST - _LOWEST)
     measured = (octaves < math.log2(MAX_HZ / 1000)) | (octaves == octaves[:, :1])
@@ -111,10 +102,10 @@ def _distances(values: Tensor, first: float, last: float, count: int) -> Tensor:
     return values[..., None] - points
 
 
-def _squash(values: Tensor) -> Tensor:
+def _signed_log(values: Tensor) -> Tensor:
     """Linear near zero and logarithmic far from it."""
     return values.abs().log1p().copysign(values) * 0.9
 
 
-def _slope(values: Tensor) -> Tensor:
-    return _squash(values.diff(dim=1, prepend=values[:, :1]))
+def _delta(values: Tensor) -> Tensor:
+    return _signed_log(values.diff(dim=1, prepend=values[:, :1]))

@@ -1,4 +1,4 @@
-"""An ensemble of small networks over a note's cues."""
+"""An ensemble of small networks over a note's frame features."""
 
 import torch
 import torch.nn.functional as F
@@ -12,7 +12,7 @@ _DILATIONS = (1, 3)  # of the convolutions, in pairs of frames
 _DROPOUT = 0.1
 
 
-class Committee(nn.Module):
+class Ensemble(nn.Module):
     """An ensemble of networks that are initialised differently and run side by side.
 
     Each has residual blocks of dilated convolution over time. Global mean and max pooling then
@@ -20,32 +20,36 @@ class Committee(nn.Module):
     """
 
     def __init__(
-        self, num_cues: int, num_classes: int, members: int, width: int, seed: int
+        self, num_features: int, num_classes: int, members: int, width: int, seed: int
     ) -> None:
         super().__init__()
         generator = torch.Generator().manual_seed(seed)
-        self.entry = _Layer(members, 2 * num_cues, width, generator)
-        blocks = [_Layer(members, 3 * width, width, generator) for _ in _DILATIONS]
+        self.entry = _StackedLinear(members, 2 * num_features, width, generator)
+        blocks = [_StackedLinear(members, 3 * width, width, generator) for _ in _DILATIONS]
         self.blocks = nn.ModuleList(blocks)
-        self.own, self.context = (_Layer(members, k * width, width, generator) for k in (1, 2))
-        self.vote = _Layer(members, width, num_classes, generator)
+        self.own, self.context = (
+            _StackedLinear(members, k * width, width, generator) for k in (1, 2)
+        )
+        self.vote = _StackedLinear(members, width, num_classes, generator)
 
     def hidden_matrices(self) -> list[nn.Parameter]:
         """The weights (members, inputs, outputs) of all layers but the last."""
-        layers = [each for each in self.modules() if isinstance(each, _Layer)]
+        layers = [each for each in self.modules() if isinstance(each, _StackedLinear)]
         return [layer.weight for layer in layers if layer is not self.vote]
 
     def forward(
-        self, cues: Tensor, lengths: Tensor, dropout: torch.Generator | None = None
+        self, features: Tensor, lengths: Tensor, dropout: torch.Generator | None = None
     ) -> Tensor:
-        """Logits (members, batch, classes) from `cues` (batch, time, cues).
+        """Logits (members, batch, classes) from `features` (batch, time, features).
 
         `dropout` is a CPU generator, which turns dropout on.
         """
-        cues = cues * length_mask(lengths, cues.shape[1])[..., None]
-        pairs = F.pad(cues, (0, 0, 0, cues.shape[1] % 2)).reshape(len(cues), -1, 2 * cues.shape[2])
+        features = features * length_mask(lengths, features.shape[1])[..., None]
+        pairs = F.pad(features, (0, 0, 0, features.shape[1] % 2)).reshape(
+            len(features), -1, 2 * features.shape[2]
+        )
         counts, time = (lengths[:, None] + 1) // 2, pairs.shape[1]
-        valid = length_mask(counts[:, 0], time)[..., None].to(cues)
+        valid = length_mask(counts[:, 0], time)[..., None].to(features)
         hidden = F.gelu(self.entry(pairs.expand(len(self.entry.weight), -1, -1, -1)))
         for block, step in zip(self.blocks, _DILATIONS, strict=True):
             padded = F.pad(F.layer_norm(hidden, hidden.shape[3:]) * valid, (0, 0, step, step))
@@ -65,7 +69,7 @@ def _dropout(values: Tensor, generator: torch.Generator | None) -> Tensor:
     return values * kept.to(values) / (1 - _DROPOUT)
 
 
-class _Layer(nn.Module):
+class _StackedLinear(nn.Module):
     """A linear layer for each member."""
 
     def __init__(self, members: int, inputs: int, outputs: int, generator: torch.Generator) -> None:

@@ -1,4 +1,6 @@
-"""The source-filter likelihood of a note that has passed through an unknown channel."""
+"""The superseded recogniser's other experts: HMMs, and a source-filter model under a channel."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -7,6 +9,8 @@ from timbre_torch.features import Harmonics, PartialEnvelopes, Profile, partial_
 from timbre_torch.features.frames import length_mask
 from timbre_torch.features.harmonic import harmonic_series
 from timbre_torch.features.profile import FLOOR_DB
+from timbre_torch.models import GaussianEmissions, HiddenMarkovModel, HMMClassifier
+from timbre_torch.models.recognizer.frame_features import partial_features
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 
 __all__: list[str] = []
@@ -14,6 +18,24 @@ __all__: list[str] = []
 # The channel is a Gaussian process over log frequency: a gain, a smooth curve and a ripple.
 _GAIN_DB, _CURVE_DB, _CURVE_OCTAVES, _RIPPLE_DB = 10, 8, 1.5, 6
 _MIN_SNR_DB, _MIN_AUDIBLE_DB = 6, -70
+NUM_HMM_FEATURES = 29
+
+
+def hmm_classifier(count: int, num_states: int, num_features: int, seed: int) -> HMMClassifier:
+    """An untrained left-to-right HMM for each of `count` instruments."""
+    shape: Any = {"num_components": 2, "covariance": "full", "variance_floor": 0.05}
+    emissions = [GaussianEmissions(num_states, num_features, **shape) for _ in range(count)]
+    chains = [HiddenMarkovModel(each, topology="left-to-right", seed=seed) for each in emissions]
+    return HMMClassifier(chains)
+
+
+def hmm_features(notes: Profile) -> tuple[Tensor, Tensor]:
+    """The few features that a Gaussian can learn, in every other frame; and their lengths."""
+    groups = partial_features(notes)
+    pitch = notes.f0_hz.log()[:, None, None].expand(-1, groups.motion.shape[1], 1)
+    lowest_partials = groups.shares[..., :8], groups.deltas[..., :6], groups.snr[..., :4]
+    parts = *lowest_partials, groups.noise, groups.motion, pitch
+    return torch.cat([part[:, ::2] for part in parts], 2), (notes.lengths + 1) // 2
 
 
 def envelopes(notes: Profile, num_partials: int) -> PartialEnvelopes:

@@ -1,20 +1,37 @@
-"""Refusing to build a model that is too large, before it takes the memory."""
+"""A model's settings, which are the arguments that build it, and building it from them."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from timbre_torch import limits
+from timbre_torch.arguments import plain
 
 __all__: list[str] = []
 
 _FACTORIES = {torch.zeros, torch.ones, torch.full, torch.rand, torch.randn, torch.eye}
 
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def settings_of(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A model's `settings`, from `locals()` on the first line of its constructor."""
+    given = {name: value for name, value in arguments.items() if name not in ("self", "__class__")}
+    return plain(given)
+
+
+def rebuild(model: Model, **changes: object) -> Model:
+    """An untrained model like `model`, but for `changes` to its settings."""
+    settings: Any = model.settings
+    with SizeGuard():
+        return type(model)(**(settings | changes))
+
 
 class SizeGuard(TorchFunctionMode):
-    """Inside this context, new tensors may hold `limits.MODEL_NUMBERS` in all."""
+    """Refuses a model of over `limits.MODEL_NUMBERS` numbers, before it takes the memory."""
 
     def __init__(self) -> None:
         super().__init__()

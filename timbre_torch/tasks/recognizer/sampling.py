@@ -1,4 +1,4 @@
-"""What the networks hear in an epoch: which sound, which copy of it, and how much of that."""
+"""Sampling an epoch: which sound, which augmented copy of it, and how long a crop of that."""
 
 import functools
 from collections import Counter
@@ -11,11 +11,11 @@ from torch import Tensor
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.cache import Features
 from timbre_torch.data.note import Note
-from timbre_torch.features.profile import MAX_FRAMES
+from timbre_torch.features.profile import MAX_FRAMES, Profile
 from timbre_torch.synthetic.foreign import foreign_note
 from timbre_torch.synthetic.impostors import impostor
 from timbre_torch.tasks.classification import labels_of
-from timbre_torch.tasks.recognizer.notes import PerformedProfiles, Profiles, generated_features
+from timbre_torch.tasks.recognizer.profiles import Profiles, collate, generated_features
 
 __all__: list[str] = []
 
@@ -28,10 +28,10 @@ Draw = tuple[int, int, int]
 """A sound's number, its copy, and how many of its frames to keep."""
 
 
-class Draws:
-    """Version 1: the `notes` and then impostors, dry or in rooms. Classes come equally often."""
+class EpochSampler:
+    """Samples the `notes`, and generated sounds of other instruments and of no instrument."""
 
-    batch_size = 32
+    batch_size = 48
 
     def __init__(
         self, train: Notes, validation: Notes, instruments: Sequence[str], rooms: int, seed: int
@@ -42,7 +42,7 @@ class Draws:
         self.generated = [features for own in classes for features in own]
         extra = [len(instruments) + number for number, own in enumerate(classes) for _ in own]
         self.labels = torch.cat([labels_of(self.notes, instruments), torch.tensor(extra)])
-        self.chances = self._chances()
+        self.sound_weights = self._weights()
         self._frames = [
             [len(values) for values in _copies_of(self.features(row))]
             for row in range(len(self.labels))
@@ -52,17 +52,17 @@ class Draws:
         """Those of a sound."""
         if row >= len(self.notes):
             return self.generated[row - len(self.notes)]
-        return self._kept[row] if row < _KEPT_NOTES else self.notes[row].features()
+        return self._in_memory[row] if row < _KEPT_NOTES else self.notes[row].features()
 
     @functools.cached_property
-    def _kept(self) -> list[Features]:
+    def _in_memory(self) -> list[Features]:
         return [item.features() for item in self.notes[:_KEPT_NOTES]]
 
     def plan(self, generator: torch.Generator) -> list[tuple[list[Draw], int]]:
         """Each step's draws, of about one length, and a seed."""
         count = min(max(len(self.notes), _MIN_DRAWS), _MAX_DRAWS)
         count -= count % self.batch_size
-        rows = self.chances.multinomial(count, replacement=True, generator=generator)
+        rows = self.sound_weights.multinomial(count, replacement=True, generator=generator)
         copies, frames, length = self._choose(rows, torch.rand(4, count, generator=generator))
         group = torch.arange(count) // (_SORTED_STEPS * self.batch_size)
         order = (length + 2 * MAX_FRAMES * group).argsort(stable=True)
@@ -71,52 +71,34 @@ class Draws:
         seeds = torch.randint(1 << 31, (len(steps),), generator=generator)
         return list(zip(steps.tolist(), seeds.tolist(), strict=True))
 
-    def loss_weights(self, heard: Tensor) -> Tensor:
-        """(members, sounds), for networks that have `heard` (members, notes) only some notes."""
-        return F.pad(heard.float(), (0, len(self.generated)), value=1)
+    def crop(self, draws: Sequence[Draw]) -> Profile:
+        """The profiles of a batch of draws."""
+        notes = collate([(self.features(row), copy) for row, copy, _ in draws])
+        frames = torch.tensor([frames for _, _, frames in draws])
+        return notes._replace(lengths=notes.lengths.minimum(frames))
+
+    def loss_weights(self, seen: Tensor) -> Tensor:
+        """(members, sounds), for networks that are trained on only the `seen` (members, notes).
+
+        The notes that a network sees make up for the others of their instrument.
+        """
+        weights = F.pad(seen.float(), (0, len(self.generated)), value=1)
+        classes = F.one_hot(self.labels).float() * self.sound_weights[:, None]
+        share_seen = (weights @ classes / classes.sum(0)).clamp_min(1e-6)
+        return weights / share_seen[:, self.labels]
 
     def _generate(self, count: int, seed: int) -> list[list[Features]]:
         """The sounds of each class that follows the instruments."""
-        return [generated_features(impostor, count, seed, Profiles(1))]
+        others = generated_features(foreign_note, count // 2, seed, Profiles(1, excerpts=1))
+        return [others, generated_features(impostor, count, seed, Profiles(1))]
 
-    def _chances(self) -> Tensor:
-        return 1 / self.labels.bincount()[self.labels]
+    def _weights(self) -> Tensor:
+        weights = sampling_weights([item.note for item in self.notes])
+        generated = self.labels[len(self.notes) :]
+        return torch.cat([weights, 1 / generated.bincount()[generated]])
 
     def _choose(self, rows: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each draw's copy, its most frames, and about how long it will be."""
-        dry_share, cropped_share, fewest_frames, room_frames = 0.4, 0.3, 6, 30
-        dry, room, whole, kept = uniform
-        is_note = rows < len(self.notes)  # an impostor has one room
-        copies = (1 + room * self.rooms * is_note).long() * (dry > dry_share)
-        cropped = (fewest_frames + kept * (MAX_FRAMES - fewest_frames)).long()
-        frames = cropped.where(whole < cropped_share, MAX_FRAMES)
-        own = torch.tensor([self._frames[row][0] for row in rows.tolist()])
-        return copies, frames, frames.minimum(own + room_frames * (copies > 0))
-
-
-class PerformedDraws(Draws):
-    """Version 2: also excerpts from phrases, and foreign instruments. Collections weigh evenly."""
-
-    batch_size = 48
-
-    def loss_weights(self, heard: Tensor) -> Tensor:
-        """The notes that a network hears make up for the others of their instrument."""
-        weights = super().loss_weights(heard)
-        classes = F.one_hot(self.labels).float() * self.chances[:, None]
-        share_heard = (weights @ classes / classes.sum(0)).clamp_min(1e-6)
-        return weights / share_heard[:, self.labels]
-
-    def _generate(self, count: int, seed: int) -> list[list[Features]]:
-        extractor = PerformedProfiles(1, excerpts=1, shifted=False)
-        foreign = generated_features(foreign_note, count // 2, seed, extractor)
-        return [foreign, *super()._generate(count, seed)]
-
-    def _chances(self) -> Tensor:
-        chances = note_chances([item.note for item in self.notes])
-        generated = self.labels[len(self.notes) :]
-        return torch.cat([chances, 1 / generated.bincount()[generated]])
-
-    def _choose(self, rows: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         dry_share, excerpt_share, cropped_share, fewest_frames = 0.3, 0.42, 0.5, 10
         kind, which, whole, kept = uniform
         lengths = [self._frames[row] for row in rows.tolist()]
@@ -125,14 +107,14 @@ class PerformedDraws(Draws):
         is_excerpt = (kind > 1 - excerpt_share) & (excerpts > 0)
         copies = torch.where(is_excerpt, 1 + rooms + which * excerpts, 1 + which * rooms).long()
         copies *= kind > dry_share
-        # Every length is heard of every instrument, so that none is known by its collection's.
+        # Every instrument comes at every length, so that none is known by its collection's.
         cropped = (fewest_frames * (MAX_FRAMES / fewest_frames) ** kept**0.7).long()
         frames = cropped.where(whole < cropped_share, MAX_FRAMES)
         own = [each[copy] for each, copy in zip(lengths, copies.tolist(), strict=True)]
         return copies, frames, frames.minimum(torch.tensor(own))
 
 
-def note_chances(notes: Sequence[Note]) -> Tensor:
+def sampling_weights(notes: Sequence[Note]) -> Tensor:
     """How often to draw each note (notes,).
 
     An instrument's collections share its draws by the roots of their sizes: far more evenly than
@@ -141,12 +123,12 @@ def note_chances(notes: Sequence[Note]) -> Tensor:
     """
     sizes = Counter((note.instrument, note.collection) for note in notes)
     worth = {key: size**0.5 for key, size in sizes.items()}
-    chances = {}
+    weights = {}
     for (instrument, collection), size in sizes.items():
         own = [value for (name, _), value in worth.items() if name == instrument]
         share = worth[instrument, collection] / sum(own)
-        chances[instrument, collection] = share * len(own) ** 0.5 / size
-    return torch.tensor([chances[note.instrument, note.collection] for note in notes])
+        weights[instrument, collection] = share * len(own) ** 0.5 / size
+    return torch.tensor([weights[note.instrument, note.collection] for note in notes])
 
 
 def _copies_of(features: Features) -> list[Tensor]:

@@ -1,4 +1,4 @@
-"""Notes as the recogniser takes them: profiles of each and of its copies, and batches of those."""
+"""The cached profiles of each note and of its augmented copies, and batches of them."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,22 +12,27 @@ from torch.nn.utils.rnn import pad_sequence
 from timbre_torch.data.cache import Features
 from timbre_torch.data.workers import spread
 from timbre_torch.features import Profile
-from timbre_torch.features.profile import NUM_PARTIALS, RATE, cepstra, measure, opening
+from timbre_torch.features.profile import NUM_PARTIALS, RATE, measure, opening
 from timbre_torch.synthetic.excerpts import excerpts
 from timbre_torch.synthetic.rooms import elsewhere
 
 __all__: list[str] = []
 
-SEMITONES = (-2, -1, 1, 2)
-
 
 @dataclass(frozen=True)
 class Profiles:
-    """Each note's profile as copy 0. For training, also that in so many `rooms` as further
-    copies, and its cepstra at each of `SEMITONES`."""
+    """Extracts each note's profile as copy 0. For training, further copies are the note in so many
+    `rooms`, and then so many `excerpts` from phrases that are played on it."""
 
-    rooms: int
+    rooms: int = 0
+    excerpts: int = 0
     finds_onsets = True
+
+    def __repr__(self) -> str:
+        # This keys the cache, and an unfinished run knows its notes by their keys.
+        if not self.rooms:
+            return "Profiles(rooms=0)"
+        return f"PerformedProfiles(rooms={self.rooms}, excerpts={self.excerpts}, shifted=False)"
 
     def __call__(
         self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
@@ -40,54 +45,37 @@ class Profiles:
         # A note's copies must not depend on its batch.
         seeds = (lengths * 256 + (12 * own.f0_hz.log2()).round().long()).tolist()
         for copy, each in enumerate(zip(*map(self._copies, sounds, seeds), strict=True), 1):
-            moved, factors = zip(*each, strict=True)
-            counts = lengths.new_tensor([len(sound) for sound in moved])
-            heard = opening(pad_sequence([*moved], True), RATE, counts)
-            _store(notes, copy, measure(*heard, own.f0_hz * batch.new_tensor(factors)), torch.half)
-        for shift in self._shifts():
-            for note, values in zip(notes, cepstra(batch, lengths, shift), strict=True):
-                note[f"cepstra.{shift:+}"] = values[: len(note["cepstra.0"])].half()
+            copies, factors = zip(*each, strict=True)
+            counts = lengths.new_tensor([len(sound) for sound in copies])
+            openings = opening(pad_sequence([*copies], True), RATE, counts)
+            _store(
+                notes, copy, measure(*openings, own.f0_hz * batch.new_tensor(factors)), torch.half
+            )
         return notes
 
     def _copies(self, sound: Tensor, seed: int) -> list[tuple[Tensor, float]]:
         """Each with the factor on its pitch."""
         generator = torch.Generator().manual_seed(seed)
-        return [elsewhere(sound, generator) for _ in range(self.rooms)]
-
-    def _shifts(self) -> Sequence[int]:
-        return SEMITONES if self.rooms else ()
-
-
-@dataclass(frozen=True)
-class PerformedProfiles(Profiles):
-    """After the `rooms` come so many `excerpts` from phrases. Only the cepstral expert needs the
-    `shifted` cepstra."""
-
-    excerpts: int
-    shifted: bool
-
-    def _copies(self, sound: Tensor, seed: int) -> list[tuple[Tensor, float]]:
-        cuts = excerpts(sound, self.excerpts, np.random.default_rng(seed))
-        return super()._copies(sound, seed) + cuts
-
-    def _shifts(self) -> Sequence[int]:
-        return SEMITONES if self.shifted else ()
+        in_rooms = [elsewhere(sound, generator) for _ in range(self.rooms)]
+        if not self.excerpts:
+            return in_rooms
+        return in_rooms + excerpts(sound, self.excerpts, np.random.default_rng(seed))
 
 
 def collate(copies: Sequence[tuple[Features, int]]) -> Profile:
     """A batch of the given copy of each note."""
 
-    def gathered(name: str) -> list[Tensor]:
+    def column(name: str) -> list[Tensor]:
         return [note[f"{name}.{copy}"].float() for note, copy in copies]
 
-    frames, values = (pad_sequence(gathered(name), True) for name in ("frames", "cepstra"))
+    frames, values = (pad_sequence(column(name), True) for name in ("frames", "cepstra"))
     lengths = torch.tensor([len(note[f"frames.{copy}"]) for note, copy in copies])
     partials_db, noise_db, cents = frames.split(NUM_PARTIALS, 2)
-    f0_hz = torch.stack(gathered("f0_hz"))
+    f0_hz = torch.stack(column("f0_hz"))
     return Profile(partials_db, noise_db, cents[..., 0], values, f0_hz, lengths)
 
 
-def without_padding(notes: Profile) -> Profile:
+def trim_padding(notes: Profile) -> Profile:
     """A batch that ends with its longest note."""
     time = int(notes.lengths.max())
     return notes._replace(

@@ -13,11 +13,16 @@ from timbre_torch.arguments import (
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require
 from timbre_torch.features.frames import checked_batch
-from timbre_torch.models.segmental.gestures import GestureClassifier
-from timbre_torch.models.shipped import pretrained
-from timbre_torch.pipelines.identification.hearing import Heard, hear
-from timbre_torch.pipelines.identification.timeline import players
-from timbre_torch.pipelines.identification.verdict import Verdict, mixed, pooled, verdict
+from timbre_torch.models.pretrained import pretrained
+from timbre_torch.models.segmental.classifier import CurveClassifier
+from timbre_torch.pipelines.identification.decision import (
+    Decision,
+    decide_label,
+    group_by_player,
+    mix_players,
+    pool_scores,
+)
+from timbre_torch.pipelines.identification.note_scores import Classifier, NoteScores, score_notes
 
 __all__ = ["Identification", "Passage", "identify"]
 
@@ -90,7 +95,7 @@ def identify(
         sample_rate: In Hz.
         lengths: (batch,) samples. The default is all of them.
         model: A trained classifier, whose device does the work. The default is
-            `pretrained("recognizer")` on the waveform's. A `GestureClassifier` cuts nothing.
+            `pretrained("recognizer")` on the waveform's. One of gestures cuts nothing.
         one_note: Take each sound as one note, which spares the note finder.
 
     Returns:
@@ -105,51 +110,53 @@ def identify(
     """
     waveform, sample_rate = as_waveform(waveform, lengths), as_whole_rate(sample_rate)
     batch, lengths = checked_batch(waveform, lengths)
-    classifier: Any = _shipped(batch.device) if model is None else model
+    classifier: Any = _default_model(batch.device) if model is None else model
     fault = f"model must be a classifier, not a {type(classifier).__name__}"
     require(hasattr(classifier, "classify"), fault)
     batch = batch.to(next(classifier.parameters()))
     sounds = [row[:count] for row, count in zip(batch, lengths.tolist(), strict=True)]
     require(all(sound.isfinite().all() for sound in sounds), "waveform has NaN or infinite samples")
-    cut = not one_note and not isinstance(classifier, GestureClassifier)
+    cut = not one_note and not isinstance(classifier, CurveClassifier)
     with torch.autocast(batch.device.type, enabled=False):
-        heard = hear(classifier, sounds, sample_rate, cut=cut)
-        found = [_identification(classifier, notes) for notes in heard]
+        scores = score_notes(classifier, sounds, sample_rate, cut=cut)
+        found = [_identify_notes(classifier, notes) for notes in scores]
     return found[0] if waveform.ndim == 1 else found
 
 
 @functools.cache
-def _shipped(device: torch.device) -> nn.Module:
+def _default_model(device: torch.device) -> nn.Module:
     with torch.inference_mode(False):
         return pretrained("recognizer").to(device)
 
 
-def _identification(model: Any, notes: Heard) -> Identification:
-    is_single = len(notes.weight) == 1
-    states = [0] if is_single else players(notes).tolist()
-    own_notes = {state: notes.some(torch.tensor(states) == state) for state in set(states)}
-    beliefs = {state: pooled(model, own) for state, own in own_notes.items()}
-    verdicts = {state: verdict(model, belief) for state, belief in beliefs.items()}
-    whole = mixed([*beliefs.values()], [float(own.weight.sum()) for own in own_notes.values()])
-    label, probability, family = verdict(model, whole)
+def _identify_notes(model: Classifier, notes: NoteScores) -> Identification:
+    players = [0] if len(notes.weight) == 1 else group_by_player(notes).tolist()
+    own_notes = {player: notes.select(torch.tensor(players) == player) for player in set(players)}
+    posteriors = {player: pool_scores(model, own) for player, own in own_notes.items()}
+    decisions = {player: decide_label(model, own) for player, own in posteriors.items()}
+    weights = [float(own.weight.sum()) for own in own_notes.values()]
+    whole = mix_players([*posteriors.values()], weights)
+    label, probability, family = decide_label(model, whole)
     return Identification(
         label=label,
         probability=probability,
         probabilities=dict(zip(model.instruments, whole.probabilities.tolist(), strict=True)),
         family=family,
         none_probability=whole.none_probability,
-        num_notes=len(states),
+        num_notes=len(players),
         has_chords=notes.has_chords,
-        timeline=_passages(notes, [verdicts[state] for state in states]),
+        timeline=_passages(notes, [decisions[player] for player in players]),
     )
 
 
-def _passages(notes: Heard, verdicts: list[Verdict]) -> list[Passage]:
+def _passages(notes: NoteScores, decisions: list[Decision]) -> list[Passage]:
     passages: list[Passage] = []
-    for start, end, said in zip(notes.start.tolist(), notes.end.tolist(), verdicts, strict=True):
+    for start, end, decision in zip(
+        notes.start.tolist(), notes.end.tolist(), decisions, strict=True
+    ):
         last = passages[-1] if passages else None
-        if last and last.label == said.label and start - last.end < _LONG_REST_SECONDS:
+        if last and last.label == decision.label and start - last.end < _LONG_REST_SECONDS:
             passages[-1] = last._replace(end=end)
         else:
-            passages.append(Passage(start, end, said.label, said.probability))
+            passages.append(Passage(start, end, decision.label, decision.probability))
     return passages

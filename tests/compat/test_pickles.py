@@ -1,0 +1,163 @@
+"""Whole models and results that a release pickled, as `torch.save(model)` does, still answer alike.
+
+With a release on the path, `python tests/compat/test_pickles.py FILE.xz` makes its file.
+"""
+
+import lzma
+import pickle
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from torch.utils._pytree import tree_leaves
+
+from timbre_torch import features, inference, models
+
+PICKLES = sorted((Path(__file__).parent / "releases").glob("*.pickle.xz"))
+RATE, NAMES = 16000, ["a", "b"]
+TIME = torch.arange(6000) / RATE
+TONE = sum(torch.sin(2 * torch.pi * 300 * k * TIME * (1 + TIME / 20)) / k for k in (1, 2, 3))
+TONE = 0.2 * TONE * torch.hann_window(len(TIME))
+FRAMES = torch.arange(24.0).view(1, 12, 2).sin()
+
+
+def hmm(emissions=None, **options):
+    return models.HiddenMarkovModel(emissions or models.GaussianEmissions(2, 2), **options)
+
+
+def classify(model):
+    return model.classify(TONE, RATE).softmax(1)
+
+
+def score(model):
+    return model(FRAMES)
+
+
+def score_counts(model):
+    return model((FRAMES > 0).long())
+
+
+def as_it_is(value):
+    return value
+
+
+def playable():
+    model = models.SourceFilterModel(["a"], num_partials=4)
+    models.fit_instrument(model, "a", torch.stack([TONE, TONE.flip(0)]), RATE)
+    return model
+
+
+def play(model):
+    return model.render("a", torch.full((1, 20), 300.0), torch.zeros(1, 20)).square().mean().log()
+
+
+# How to build each with a release's public names, and what to ask it.
+CASES = {
+    "source-filter": (
+        lambda: models.SourceFilterModel(NAMES, num_partials=4),
+        lambda model: (model.log_likelihood("a", TONE, RATE), model.format_version),
+    ),
+    "playable": (playable, play),
+    "hmm": (hmm, lambda model: model.fit(FRAMES, max_iterations=0) and None or model.num_states),
+    "hmm scores": (hmm, score),
+    "full": (lambda: hmm(models.GaussianEmissions(2, 2, covariance="full")), score),
+    "tied": (lambda: hmm(models.GaussianEmissions(2, 2, covariance="tied")), score),
+    "spherical": (lambda: hmm(models.GaussianEmissions(2, 2, covariance="spherical")), score),
+    "autoregressive": (lambda: hmm(models.AutoregressiveEmissions(2, 2)), score),
+    "poisson": (lambda: hmm(models.PoissonEmissions(2, 2)), score_counts),
+    "bernoulli": (lambda: hmm(models.BernoulliEmissions(2, 2)), score_counts),
+    "categorical": (
+        lambda: hmm(models.CategoricalEmissions(2, 2)),
+        lambda model: model((FRAMES[..., 0] > 0).long()),
+    ),
+    "durations": (
+        lambda: models.ExplicitDurationHMM(models.GaussianEmissions(2, 2), max_duration=4),
+        score,
+    ),
+    "hmm classifier": (lambda: models.HMMClassifier([hmm(), hmm()]), score),
+    "timbre": (lambda: models.TimbreClassifier(NAMES), classify),
+    "codebook": (lambda: models.Codebook(2, 2), score),
+    "ism": (lambda: models.InterpolatingStateModel.fit(FRAMES[0], num_states=2), lambda m: m()),
+    "bank": (
+        lambda: models.InterpolatingStateBank.of(
+            {"a": models.InterpolatingStateModel.fit(FRAMES[0], num_states=2)}
+        ),
+        lambda bank: bank("a"),
+    ),
+    "layer": (lambda: models.InterpolatingStateLayer(12), score),
+    "encoded": (lambda: models.EncodedSound.encode(TONE, RATE), lambda code: code.model()),
+    "segmental": (lambda: models.SegmentalModel(durations=[2, 3]), lambda m: m(FRAMES[..., 0])),
+    "two stages": (lambda: models.GestureClassifier(NAMES, num_durations=5), classify),
+    "curves": (
+        lambda: models.GestureClassifier(NAMES, num_durations=5),
+        lambda model: model.analyse(TONE, RATE).pitch_cents[0, 20:40],
+    ),
+    "end to end": (lambda: models.GestureClassifier(NAMES, method="end_to_end"), classify),
+    "recogniser": (lambda: models.InstrumentRecognizer(NAMES, members=1, width=4), classify),
+    "version 2": (lambda: models.InstrumentRecognizer(NAMES, version=2, width=4), classify),
+    "tracker": (
+        models.PartialTracker,
+        lambda model: models.track_partials(TONE, RATE, tracker=model).amplitude.max(),
+    ),
+    "greedy": (
+        models.GreedyTracker,
+        lambda model: models.track_partials(TONE, RATE, tracker=model).amplitude.max(),
+    ),
+    "additive": (
+        lambda: (models.AdditiveSynthesizer(sample_rate=RATE), models.track_partials(TONE, RATE)),
+        lambda pair: pair[0](pair[1]).square().mean(),
+    ),
+    "harmonic": (
+        models.HarmonicSynthesizer,
+        lambda model: model(torch.full((1, 4), 300.0), torch.ones(1, 4, 2)).square().mean(),
+    ),
+    "noise": (lambda: models.FilteredNoiseSynthesizer(), lambda model: model.hop),
+}
+
+
+def records():
+    """One of each public named tuple."""
+    packages = features, inference, models
+    kinds = [getattr(package, name) for package in packages for name in package.__all__]
+    return [kind(*range(len(kind._fields))) for kind in kinds if hasattr(kind, "_fields")]
+
+
+@torch.no_grad()
+def answer(name, value):
+    return [torch.as_tensor(leaf).double().tolist() for leaf in tree_leaves(CASES[name][1](value))]
+
+
+def stored(path):
+    return pickle.loads(lzma.decompress(path.read_bytes()))
+
+
+@pytest.mark.parametrize(
+    ("path", "name"),
+    [(path, name) for path in PICKLES for name in stored(path)["models"]],
+    ids=lambda value: getattr(value, "name", value).split(".")[0],
+)
+def test_a_model_answers_as_it_did(path, name):
+    content, wanted = stored(path)["models"][name]
+    found = answer(name, pickle.loads(content))
+    for own, old in zip(found, wanted, strict=True):
+        torch.testing.assert_close(torch.tensor(own), torch.tensor(old), rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.name.split(".")[0])
+def test_results_come_back_as_public_classes(path):
+    found = pickle.loads(stored(path)["records"])
+    assert found and {type(each) for each in found} <= {type(each) for each in records()}
+
+
+if __name__ == "__main__":
+    pickles = {}
+    for name, (build, _) in CASES.items():
+        try:
+            value = build()
+        except (AttributeError, TypeError, ValueError) as error:
+            print(f"this release has no {name}: {error}")
+            continue
+        pickles[name] = pickle.dumps(value), answer(name, value)
+    everything = {"models": pickles, "records": pickle.dumps(records())}
+    Path(sys.argv[1]).write_bytes(lzma.compress(pickle.dumps(everything)))

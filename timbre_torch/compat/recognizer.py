@@ -1,0 +1,213 @@
+"""`InstrumentRecognizer`, the released constructor: version 1, and the experts of any version."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from timbre_torch.arguments import plain_numbers
+from timbre_torch.compat import recognizer_experts as experts
+from timbre_torch.compat.moved import ReleasedClass
+from timbre_torch.errors import require
+from timbre_torch.features.profile import MAX_HZ, NUM_CEPSTRA, Profile, as_profile
+from timbre_torch.features.records import as_record
+from timbre_torch.models import NoteRecognizer, Recognition, SourceFilterModel
+from timbre_torch.models.recognizer.ensemble import Ensemble
+from timbre_torch.models.recognizer.frame_features import partial_features
+from timbre_torch.models.settings import rebuild, settings_of
+
+__all__ = ["InstrumentRecognizer"]
+
+_FIRST_WEIGHTS = (0.3, 0.2, 0.5)  # of the experts beside the networks, in version 1
+_FIRST_NUM_FEATURES = 86
+# In nats a frame: the cepstral expert's greatest penalty, and the width of its gate.
+_MAX_PENALTY, _FAMILIAR_WIDTH = 15.0, 4.0
+_RANGE_OCTAVES = 0.25  # the scale on which a pitch outside an instrument's range grows unlikely
+
+
+class ExpertScores(NamedTuple):
+    """Each expert's log scores (batch, instruments); 0 from one that the model lacks.
+
+    The networks' end with "none", and from version 2 with "another instrument" before that.
+    """
+
+    network: Tensor
+    harmonic: Tensor
+    source_filter: Tensor
+    cepstral: Tensor
+
+
+class InstrumentRecognizer(NoteRecognizer, metaclass=ReleasedClass):
+    """A `NoteRecognizer` with the options that it has lost.
+
+    Three more experts join the networks if any of them has a weight: HMMs over partials, a
+    source-filter model under an unknown channel, and HMMs over cepstra, which are gated by how
+    much a note sounds like the training recordings.
+
+    Args:
+        instruments: Their names, in the order of the results.
+        version: 2, which `model=recognizer` trains, has more features and can reject an unknown
+            instrument. 1 has all four experts.
+        members: The number of networks in the ensemble.
+        width: The hidden size of each.
+        network_weight: The weight of the ensemble's log probabilities.
+        harmonic_weight, source_filter_weight, cepstral_weight: The other experts' weights. None
+            is 0.3, 0.2 and 0.5 in version 1 or where the networks have no weight, and else 0.
+        seed: Of the initial parameters.
+
+    >>> model = InstrumentRecognizer(["flute", "oboe"], members=1, width=8)
+    >>> tone = torch.sin(2 * torch.pi * 440 * torch.arange(4000) / 16000)
+    >>> model.classify(tone, 16000).shape, model.recognise(tone, 16000).none_probability.shape
+    (torch.Size([1, 2]), torch.Size([1]))
+    """
+
+    # As a `NoteRecognizer` has them, which borrows this class's members.
+    version, has_experts = 2, False
+    weights: Sequence[float] = (1.0, 0, 0, 0)
+
+    pitch_range: Tensor  # (instruments, 2), in log2 Hz
+    familiar_from: Tensor  # the cepstral log-likelihood a frame at which the gate is half open
+    # `log_sharpness` is that for unfamiliar notes, and that for familiar ones.
+
+    @plain_numbers
+    def __init__(
+        self,
+        instruments: Sequence[str],
+        *,
+        version: int = 1,
+        members: int = 4,
+        width: int = 96,
+        network_weight: float = 1.0,
+        harmonic_weight: float | None = None,
+        source_filter_weight: float | None = None,
+        cepstral_weight: float | None = None,
+        seed: int = 0,
+    ) -> None:
+        settings = settings_of(locals())
+        super().__init__(instruments, members=members, width=width, seed=seed)
+        require(version in (1, 2), f"version must be 1 or 2, not {version}")
+        given = harmonic_weight, source_filter_weight, cepstral_weight
+        usual = _FIRST_WEIGHTS if version == 1 or network_weight == 0 else (0, 0, 0)
+        others = [u if weight is None else weight for weight, u in zip(given, usual, strict=True)]
+        self.weights = [network_weight, *others]
+        require(min(self.weights) >= 0, "the experts' weights must not be negative")
+        self.version, self.has_experts = version, version == 1 or any(others)
+        self.settings = settings | {"instruments": self.instruments}
+        network = self._modules.pop("network")  # optimisers' states have it after the experts
+        if self.has_experts:
+            self._add_experts(seed)
+        if version == 1:
+            network = Ensemble(_FIRST_NUM_FEATURES, len(instruments) + 1, members, width, seed)
+            del self.pooled_log_sharpness, self.least_lead
+        self.add_module("network", network)
+
+    @property
+    def format_version(self) -> int:  # type: ignore[override]
+        """That of its file."""
+        return 1 if self.version == 1 else 3
+
+    @property
+    def supports_rejection(self) -> bool:  # type: ignore[override]
+        """Version 1 always names an instrument."""
+        return self.version > 1
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"version": 1, "has_experts": True} | state)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *arguments: Any) -> None:
+        # The task trains version 2 by default, and a program may load that into the default 1.
+        if self.version == 1 and f"{prefix}least_lead" in state_dict:
+            later = rebuild(self, version=2).to(self.log_sharpness)
+            vars(self).update(vars(later.train(self.training)))
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+    def _add_experts(self, seed: int) -> None:
+        count = len(self.instruments)
+        self.source_filter = SourceFilterModel(
+            self.instruments,
+            num_partials=24,
+            max_hz=MAX_HZ,
+            filter_octaves=1 / 3,
+            level_segments=2,
+            dynamics=False,
+        )
+        self.harmonic = experts.hmm_classifier(count, 3, experts.NUM_HMM_FEATURES, seed)
+        self.cepstral = experts.hmm_classifier(count, 4, NUM_CEPSTRA, seed)
+        self.register_buffer("pitch_range", torch.tensor([[4.0, 13.0]] * count))
+
+    def _member_logits(self, notes: Profile) -> Tensor:
+        if self.version > 1:
+            return super()._member_logits(notes)
+        return self.network(torch.cat(partial_features(notes), 2), notes.lengths)
+
+    def _open_set_scores(self, notes: Profile) -> tuple[Tensor, Tensor, Tensor]:
+        scores = self.opinions(notes)
+        log_probabilities, none_probability = self.join(scores)
+        other = scores.network[:, :-1].softmax(1)[:, -1] * self.supports_rejection
+        return log_probabilities, none_probability, other
+
+    def opinions(self, notes: Profile) -> ExpertScores:
+        """Score notes by each expert alone.
+
+        Args:
+            notes: From `features.note_profile`.
+
+        Returns:
+            The log scores that `join` combines. The HMMs' are in nats a frame.
+        """
+        notes = as_profile(notes, self.log_sharpness)
+        network = self._member_logits(notes).log_softmax(2).mean(0)
+        if not self.has_experts:
+            nothing = network.new_zeros(len(network), len(self.instruments))
+            return ExpertScores(network, nothing, nothing, nothing)
+        frames, lengths = experts.hmm_features(notes)
+        octaves = notes.f0_hz.log2()[:, None]
+        range_penalty = ((octaves - octaves.clamp(*self.pitch_range.T)) / _RANGE_OCTAVES).square()
+        return ExpertScores(
+            network,
+            self.harmonic.log_likelihoods(frames, lengths) / lengths[:, None],
+            experts.marginal_scores(self.source_filter, notes) - range_penalty,
+            self.cepstral.log_likelihoods(notes.cepstra, lengths) / lengths[:, None],
+        )
+
+    def familiarity(self, opinions: ExpertScores) -> Tensor:
+        """Measure how like the training recordings each note sounds: the cepstral expert's gate.
+
+        Args:
+            opinions: From `opinions`.
+
+        Returns:
+            (batch,), from 0 to 1.
+        """
+        cepstral = _as_batch(opinions, self.log_sharpness.device).cepstral
+        return ((cepstral.amax(1) - self.familiar_from) / _FAMILIAR_WIDTH).sigmoid()
+
+    def join(self, opinions: ExpertScores) -> Recognition:
+        """Combine the experts' scores by their weights, and calibrate the result.
+
+        Args:
+            opinions: From `opinions`.
+
+        Returns:
+            The notes' `Recognition`.
+
+        >>> from timbre_torch.features import note_profile
+        >>> model = InstrumentRecognizer(["flute", "oboe"], members=1, width=8)
+        >>> opinions = model.opinions(note_profile(torch.sin(torch.arange(4000) / 5), 16000))
+        >>> model.familiarity(opinions).shape, model.join(opinions).log_probabilities.shape
+        (torch.Size([1]), torch.Size([1, 2]))
+        """
+        network, harmonic, source_filter, cepstral = _as_batch(opinions, self.log_sharpness.device)
+        familiar = self.familiarity(opinions)[:, None]
+        penalty = (cepstral - cepstral.amax(1, keepdim=True)).clamp_min(-_MAX_PENALTY)
+        scores = network[:, : len(self.instruments)], harmonic, source_filter, familiar * penalty
+        logits = torch.stack([w * s for w, s in zip(self.weights, scores, strict=True)]).sum(0)
+        unfamiliar_end, familiar_end = self.log_sharpness
+        sharpness = torch.lerp(unfamiliar_end, familiar_end, familiar.to(familiar_end)).exp()
+        return Recognition((sharpness * logits).log_softmax(1), network.softmax(1)[:, -1])
+
+
+def _as_batch(opinions: ExpertScores, device: torch.device) -> ExpertScores:
+    shapes = {"network": "classes"} | dict.fromkeys(ExpertScores._fields[1:], "instruments")
+    return ExpertScores._make(torch.atleast_2d(x).to(device) for x in as_record(opinions, shapes))
