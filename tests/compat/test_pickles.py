@@ -38,8 +38,10 @@ def score_counts(model):
     return model((FRAMES > 0).long())
 
 
-def as_it_is(value):
-    return value
+def fits(model):
+    before = model(FRAMES)
+    model.fit(FRAMES, max_iterations=2)
+    return model(FRAMES) > before
 
 
 def playable():
@@ -56,11 +58,15 @@ def play(model):
 CASES = {
     "source-filter": (
         lambda: models.SourceFilterModel(NAMES, num_partials=4),
-        lambda model: (model.log_likelihood("a", TONE, RATE), model.format_version),
+        lambda model: model.log_likelihood("a", model.analyse(TONE, RATE)) / 1e3,
+    ),
+    "paper's parts": (
+        lambda: models.SourceFilterModel(NAMES, num_partials=4),
+        lambda model: len(model.render("a", torch.full((1, 20), 300.0), torch.zeros(1, 20))),
     ),
     "playable": (playable, play),
-    "hmm": (hmm, lambda model: model.fit(FRAMES, max_iterations=0) and None or model.num_states),
-    "hmm scores": (hmm, score),
+    "hmm": (hmm, score),
+    "hmm to fit": (hmm, fits),
     "full": (lambda: hmm(models.GaussianEmissions(2, 2, covariance="full")), score),
     "tied": (lambda: hmm(models.GaussianEmissions(2, 2, covariance="tied")), score),
     "spherical": (lambda: hmm(models.GaussianEmissions(2, 2, covariance="spherical")), score),
@@ -155,9 +161,8 @@ if __name__ == "__main__":
     for name, (build, _) in CASES.items():
         try:
             value = build()
+            pickles[name] = pickle.dumps(value), answer(name, value)
         except (AttributeError, TypeError, ValueError) as error:
             print(f"this release has no {name}: {error}")
-            continue
-        pickles[name] = pickle.dumps(value), answer(name, value)
     everything = {"models": pickles, "records": pickle.dumps(records())}
     Path(sys.argv[1]).write_bytes(lzma.compress(pickle.dumps(everything)))
