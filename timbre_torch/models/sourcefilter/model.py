@@ -380,7 +380,8 @@ class SourceFilterModel(nn.Module):
         """
         self._require_full_precision()
         require_non_negative(vibrato_cents=vibrato_cents, vibrato_hz=vibrato_hz, drift=drift)
-        f0_hz = torch.atleast_1d(as_like("f0_hz", f0_hz, self.source_db))
+        f0_hz = as_like("f0_hz", f0_hz, self.source_db)
+        f0_hz = f0_hz if f0_hz.ndim else f0_hz[None]
         require(f0_hz.ndim == 1 and len(f0_hz), f"f0_hz must be (batch,), not {tuple(f0_hz.shape)}")
         index = self._index(instrument, len(f0_hz))
         seconds = broadcast_rows("seconds", seconds, f0_hz)

@@ -1,6 +1,6 @@
 """Playing the pitch and loudness of a recording on an instrument."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -91,7 +91,7 @@ def play_performance(
     onsets = F.pad(note[frame].diff() > 0, (1, 0))
     curves = midi_to_hz(performance.midi), level_db, dynamics
     f0_hz, level_db, dynamics = (curve[frame] for curve in curves)
-    keywords = options.for_render(rate) | {"seed": options.seed}
+    keywords: dict[str, Any] = options.for_render(rate) | {"seed": options.seed}
     sound = model.render(name, f0_hz, level_db, dynamic=dynamics, onsets=onsets, **keywords)
     return sound[: round(performance.seconds * rate)].cpu()
 

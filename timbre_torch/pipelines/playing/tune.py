@@ -69,7 +69,7 @@ def play_note(
     duration = seconds * HOP_SECONDS / frame_seconds(rate)
     shared: dict[str, Any] = {"dynamic": dynamic, "seed": options.seed}
     curves = model.note_curves(name, f0_hz, duration, **shared, **options.for_curves())
-    return model.render(name, *curves, **shared, **options.for_render(rate))[0].cpu()
+    return model.render(name, *curves, **(shared | options.for_render(rate)))[0].cpu()
 
 
 @torch.no_grad()
