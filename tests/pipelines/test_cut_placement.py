@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from timbre_torch.pipelines import NoteEvent
-from timbre_torch.pipelines.transcription import cuts
-from timbre_torch.pipelines.transcription.several_notes import holds_several_notes
+from timbre_torch.pipelines.transcription.cuts import cut_at_notes, holds_several_notes
 
 
 def note(start, end, midi, level_db=0.0, confidence=0.95):
@@ -59,8 +58,9 @@ def test_cuts_keep_attack_and_decay_and_stop_at_the_next_sound():
     )
     broken = [note(1, 1.5, 60), note(1.5, 2, 60), note(2, 2.3, 72, -10, 0.2)]
     slur = [note(5, 5.4, 62), note(5.4, 5.45, 63), note(5.45, 5.7, 64, 0, 0.1), note(5.7, 6, 65)]
-    first, *rest = cuts.place_cuts(broken + slur, level_db)
+    cuts = cut_at_notes(broken + slur, level_db)
+    first, *rest = (cut.note for cut in cuts)
     assert (first.start, first.end, first.midi) == pytest.approx((0.85, 3, 60), abs=0.06)
     assert [cut.start for cut in rest] == [4.95, 5.4, 5.45, 5.7]
     assert [cut.end for cut in rest] == [5.4, 5.45, 5.7, 6]
-    assert [cut.fault for cut in rest] == ["", "too short", "too doubtful", ""]
+    assert [cut.fault for cut in cuts] == ["", "", "too short", "too doubtful", ""]

@@ -41,7 +41,7 @@ _MIN_SECONDS, _MIN_CONFIDENCE = 0.1, 0.5
 _LONG_SECONDS, _MIN_CONFIDENCE_ALONE = 0.5, 0.05  # of a note between two rests
 
 
-class CutNote(NamedTuple):
+class NoteCut(NamedTuple):
     """A note whose times take in its attack and its decay."""
 
     note: NoteEvent
@@ -51,7 +51,7 @@ class CutNote(NamedTuple):
 
 def cut_recording(
     waveform: Tensor, sample_rate: int, *, is_named: bool
-) -> tuple[list[CutNote], str]:
+) -> tuple[list[NoteCut], str]:
     """The notes of `waveform` (samples,), or none if it is one note; and any warning of the finder.
 
     A sound that `is_named` with a pitch claims to be one note, and takes more to be cut.
@@ -69,7 +69,7 @@ def cut_recording(
 
 def cut_transcription(
     found: Transcription, level_db: np.ndarray, *, is_named: bool
-) -> list[CutNote]:
+) -> list[NoteCut]:
     """The cuts of a sound that is not steady, or none if its `found` notes are really one."""
     notes = found.notes
     if found.warning and not is_named:
@@ -104,7 +104,7 @@ def holds_several_notes(notes: Sequence[NoteEvent], level_db: np.ndarray, is_nam
     return sum(_is_new_pitch(*pair) for pair in pairwise(main)) >= (2 if is_named else 1)
 
 
-def cut_at_notes(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[CutNote]:
+def cut_at_notes(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[NoteCut]:
     """Each note with its attack and its decay, where rests leave room for them."""
     notes: list[NoteEvent] = []
     starts, faults = [], []
@@ -120,7 +120,7 @@ def cut_at_notes(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[CutNo
     cuts, next_starts = [], [*starts[1:], len(level_db)]
     for note, fault, start, next_start in zip(notes, faults, starts, next_starts, strict=True):
         end = _decay_end(level_db, note, next_start)
-        cuts.append(CutNote(note._replace(start=_seconds(start), end=_seconds(end)), fault))
+        cuts.append(NoteCut(note._replace(start=_seconds(start), end=_seconds(end)), fault))
     return cuts
 
 
@@ -223,7 +223,7 @@ def _seconds(frame: int) -> float:
     return round(frame * HOP_SECONDS, 3)
 
 
-# BRIDGE: all from here on is the old shape of a cut, until its users take `CutNote`.
+# BRIDGE: all from here on is the old shape of a cut, until its users take `NoteCut`.
 class Cut(NamedTuple):  # BRIDGE
     start: float
     end: float
@@ -231,7 +231,7 @@ class Cut(NamedTuple):  # BRIDGE
     fault: str
 
 
-def _flat(cuts: list[CutNote]) -> list[Cut]:  # BRIDGE
+def _flat(cuts: list[NoteCut]) -> list[Cut]:  # BRIDGE
     return [Cut(note.start, note.end, note.midi, fault) for note, fault in cuts]
 
 
@@ -242,7 +242,3 @@ def find_cuts(waveform: Tensor, rate: int, *, is_named: bool) -> tuple[list[Cut]
 
 def cuts_of(found: Transcription, level_db: np.ndarray, *, is_named: bool) -> list[Cut]:  # BRIDGE
     return _flat(cut_transcription(found, level_db, is_named=is_named))
-
-
-def place_cuts(found: Sequence[NoteEvent], level_db: np.ndarray) -> list[Cut]:  # BRIDGE
-    return _flat(cut_at_notes(found, level_db))
