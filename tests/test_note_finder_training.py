@@ -33,7 +33,7 @@ def test_yin_hears_the_pitch_that_a_performance_claims(performances, kind):
     f0_hz = yin(torch.from_numpy(waveform), 16000, min_hz=100).f0_hz.numpy()
     error = abs(69 + 12 * np.log2(f0_hz / 440) - midi)[np.isfinite(midi)]
     assert len(error) > 60 and np.nanmedian(error) < 0.1
-    for start, end, wanted in played:
+    for start, end, wanted, *_ in played:
         assert np.median(midi[round(100 * start) : round(100 * end)]) == pytest.approx(
             wanted, abs=1
         )

@@ -21,7 +21,7 @@ from timbre_torch.models.notes.network import (
     TEXTURES,
     NoteNetwork,
 )
-from timbre_torch.synthetic.performances.melodies import ScoreNote
+from timbre_torch.note_event import NoteEvent
 
 _BATCH_SIZE = 8
 _END_SLACK_FRAMES = 2
@@ -51,7 +51,7 @@ def make_examples(clips: Iterable[Clip], salience: SalienceNetwork) -> list[Exam
     return examples
 
 
-def _allowed_states(notes: list[ScoreNote], count: int) -> Tensor:
+def _allowed_states(notes: list[NoteEvent], count: int) -> Tensor:
     """Onsets are fixed. A note's end, which is less plain, may be a little early or late."""
     allowed = torch.zeros(count, 4, dtype=torch.bool)
     allowed[:, REST] = True
