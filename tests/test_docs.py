@@ -69,7 +69,7 @@ def test_the_api_page_names_all_that_is_public():
     """A name that is kept only for earlier releases is on the page about upgrading instead."""
     packages = [getattr(timbre_torch, name) for name in timbre_torch.__all__]
     for package in [timbre_torch, *packages]:
-        moved = MOVED_NAMES.get(package.__name__, ())
+        moved = MOVED_NAMES.get(package.__name__.removeprefix("timbre_torch."), ())
         for name in getattr(package, "__all__", []):
             page = DOCS / ("upgrading.md" if name in moved else "api.md")
             assert f"`{name}`" in page.read_text()
