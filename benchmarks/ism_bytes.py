@@ -22,8 +22,8 @@ from timbre_torch.data.analysis import read_note
 from timbre_torch.data.collection import read_collection
 from timbre_torch.features import mel_levels
 from timbre_torch.models import EncodedSound
-from timbre_torch.models.ism.codec import _harmonic_levels
-from timbre_torch.tasks.ism import fit_all
+from timbre_torch.models.ism.codec import harmonic_levels
+from timbre_torch.tasks.ism import fit_notes
 
 _NOTES, _STATES = 60, (3, 5, 10)
 _RATE, _HOP = 44100, 507  # which only fill the headers
@@ -59,8 +59,8 @@ def scan_order(frames: int, features: int, scan: int) -> np.ndarray:
 
 def dct_pack(header: bytes, numbers: np.ndarray, count: int) -> bytes:
     """The first `count` of `numbers`, in a byte each. What overflows a byte follows in two."""
-    folded = 2 * np.abs(numbers[:count]) - (numbers[:count] < 0)
-    small, large = folded.clip(max=_ESCAPE).astype("u1"), folded[folded >= _ESCAPE].astype("<u2")
+    zigzag = 2 * np.abs(numbers[:count]) - (numbers[:count] < 0)
+    small, large = zigzag.clip(max=_ESCAPE).astype("u1"), zigzag[zigzag >= _ESCAPE].astype("<u2")
     body = struct.pack("<H", count) + small.tobytes() + large.tobytes()
     return _MAGIC + zlib.compress(header + body, 9)
 
@@ -70,9 +70,9 @@ def dct_decode(content: bytes) -> np.ndarray:
     stream = zlib.decompress(content[len(_MAGIC) :])
     *_, frames, features, step, scan = _HEADER.unpack_from(stream)
     (count,), body = struct.unpack_from("<H", stream, _HEADER.size), stream[_HEADER.size + 2 :]
-    folded = np.frombuffer(body[:count], "u1").astype(int)
-    folded[folded == _ESCAPE] = np.frombuffer(body[count:], "<u2")
-    numbers = np.where(folded % 2, -(folded + 1) // 2, folded // 2)
+    zigzag = np.frombuffer(body[:count], "u1").astype(int)
+    zigzag[zigzag == _ESCAPE] = np.frombuffer(body[count:], "<u2")
+    numbers = np.where(zigzag % 2, -(zigzag + 1) // 2, zigzag // 2)
     coefficients = np.zeros(frames * features)
     coefficients[scan_order(frames, features, scan)[:count]] = numbers * _STEPS_DB[step]
     return idctn(coefficients.reshape(frames, features), norm="ortho")
@@ -111,12 +111,12 @@ def compare(title: str, notes: list[Tensor]) -> None:
         ours, theirs = [], []
         for note in notes:
             levels = note.double().numpy()
-            (model,) = fit_all([note], num_states=num_states)
+            (model,) = fit_notes([note], num_states=num_states)
             content = EncodedSound(model, _RATE, _HOP).to_bytes()
             decoded = EncodedSound.from_bytes(content).model().numpy(force=True)
             ours.append(Result.of(content, decoded, levels))
-            rival = dct_encode(levels, len(content))
-            theirs.append(Result.of(rival, dct_decode(rival), levels))
+            baseline = dct_encode(levels, len(content))
+            theirs.append(Result.of(baseline, dct_decode(baseline), levels))
         wins = sum(a.rms_db < b.rms_db for a, b in zip(ours, theirs, strict=True))
         figures = f"ISM {_means(ours)}", f"DCT {_means(theirs)}", f"{wins} of {len(notes)} to ISM"
         print(title, f"{num_states} states", *figures, sep=" | ", flush=True)
@@ -133,7 +133,7 @@ def main() -> None:
         tests = [note for note in read_collection(corpora() / collection) if note.split == "test"]
         sounds = [read_note(note) for note in random.Random(0).sample(tests, _NOTES)]
         compare(f"{collection}, mel bands", [mel_levels(*sound).values for sound in sounds])
-        pitched = filter(None, (_harmonic_levels(*sound, "auto") for sound in sounds))
+        pitched = filter(None, (harmonic_levels(*sound, "auto") for sound in sounds))
         compare(f"{collection}, harmonics", [levels for levels, _ in pitched])
 
 

@@ -34,7 +34,7 @@ def transitions(chain: str, states: int) -> Tensor:
     return 0.9 * likely + 0.1 / states
 
 
-def apart(count: int, features: int, distance: float) -> Tensor:
+def separated_points(count: int, features: int, distance: float) -> Tensor:
     """Random points (count, features), of which the nearest two are at this `distance`."""
     options = torch.randn(50, count, features)
     nearest = torch.stack([torch.pdist(points).min() for points in options])
@@ -47,39 +47,39 @@ def categorical(states: int, symbols_a_state: int = 3, own: float = 0.9) -> Pair
     owned = torch.randperm(symbols) % states == torch.arange(states)[:, None]
     weights = 0.5 + torch.rand(states, symbols)
     parts = [weights * mask / (weights * mask).sum(1, keepdim=True) for mask in (owned, ~owned)]
-    truth, blank = (models.CategoricalEmissions(states, symbols) for _ in range(2))
-    return truth.set_parameters(probabilities=own * parts[0] + (1 - own) * parts[1]), blank
+    truth, untrained = (models.CategoricalEmissions(states, symbols) for _ in range(2))
+    return truth.set_parameters(probabilities=own * parts[0] + (1 - own) * parts[1]), untrained
 
 
 def gaussian(states: int, covariance: Any, components: int = 1, distance: float = 5.0) -> Pair:
     """The components of a mixture lie anywhere among those of the other states."""
     shape: Any = {"covariance": covariance, "num_components": components}
-    truth, blank = (models.GaussianEmissions(states, 3, **shape) for _ in range(2))
+    truth, untrained = (models.GaussianEmissions(states, 3, **shape) for _ in range(2))
     truth.spread.data.normal_(0, 0.3)
-    means = apart(states * components, 3, distance).view_as(truth.means)
-    return truth.set_parameters(means=means), blank
+    means = separated_points(states * components, 3, distance).view_as(truth.means)
+    return truth.set_parameters(means=means), untrained
 
 
 def poisson(states: int) -> Pair:
-    roots = apart(states, 3, 2.0)  # the root of a count has a deviation of about a half
-    truth, blank = (models.PoissonEmissions(states, 3) for _ in range(2))
-    return truth.set_parameters(rates=(roots - roots.amin(0) + 0.7).square()), blank
+    roots = separated_points(states, 3, 2.0)  # the root of a count has a deviation of about a half
+    truth, untrained = (models.PoissonEmissions(states, 3) for _ in range(2))
+    return truth.set_parameters(rates=(roots - roots.amin(0) + 0.7).square()), untrained
 
 
 def bernoulli(states: int) -> Pair:
     patterns = (torch.rand(200, states, 10) < 0.5).float()
     nearest = torch.stack([torch.pdist(pattern, 1).min() for pattern in patterns])
-    truth, blank = (models.BernoulliEmissions(states, 10) for _ in range(2))
-    return truth.set_parameters(probabilities=0.1 + 0.8 * patterns[nearest.argmax()]), blank
+    truth, untrained = (models.BernoulliEmissions(states, 10) for _ in range(2))
+    return truth.set_parameters(probabilities=0.1 + 0.8 * patterns[nearest.argmax()]), untrained
 
 
 def autoregressive(states: int) -> Pair:
     """Each state turns the plane by its own angle, so that all have the same mean and spread."""
     angles = 2 * torch.pi * (torch.randperm(states) + torch.rand(())) / states
     turns = torch.stack([angles.cos(), -angles.sin(), angles.sin(), angles.cos()], 1)
-    truth, blank = (models.AutoregressiveEmissions(states, 2) for _ in range(2))
+    truth, untrained = (models.AutoregressiveEmissions(states, 2) for _ in range(2))
     truth.set_parameters(coefficients=0.95 * turns.view(-1, 2, 2), biases=torch.zeros(states, 2))
-    return truth, blank
+    return truth, untrained
 
 
 EMISSIONS: dict[str, Callable[[int], Pair]] = {
@@ -101,17 +101,17 @@ def shortfall(emissions: str, chain: str, states: int, seed: int) -> float:
     """By how many nats a frame the fit explains the data worse than the true model does."""
     with torch.random.fork_rng():
         torch.manual_seed(seed)
-        known, blank = EMISSIONS[emissions](states)
+        known, untrained = EMISSIONS[emissions](states)
         truth = models.HiddenMarkovModel(known)
         truth.set_parameters(transition=transitions(chain, states))
         frames, _ = truth.sample(SEQUENCES, FRAMES)
-    hmm = models.HiddenMarkovModel(blank)
+    hmm = models.HiddenMarkovModel(untrained)
     hmm.fit(frames, seed=seed)
     with torch.no_grad():
         return float(hmm.loss(frames) - truth.loss(frames))
 
 
-def misses(emissions: str, chain: str) -> list[tuple[int, int]]:
+def failed_fits(emissions: str, chain: str) -> list[tuple[int, int]]:
     """The number of states and the seed of each fit that fell short."""
     fits = zip(itertools.cycle(STATES), range(SEEDS))
     return [(size, seed) for size, seed in fits if shortfall(emissions, chain, size, seed) > MARGIN]
@@ -123,8 +123,8 @@ def main(names: list[str]) -> None:
     for name in names or EMISSIONS:
         cells, begun = [], time.process_time()
         for chain in CHAINS:
-            missed = misses(name, chain)
-            cells.append(f"{SEEDS - len(missed)}" + (f" (states, seed: {missed})" * bool(missed)))
+            failed = failed_fits(name, chain)
+            cells.append(f"{SEEDS - len(failed)}" + (f" (states, seed: {failed})" * bool(failed)))
         seconds = (time.process_time() - begun) / (SEEDS * len(CHAINS))
         print(f"| {name} | {' | '.join(cells)} | {seconds:.2f} |", flush=True)
 

@@ -5,7 +5,7 @@ from lightning.pytorch import Trainer
 from torch.testing import assert_close
 from torch.utils.data import DataLoader, TensorDataset
 
-from tests.models.test_hmm import data, gaussian
+from tests.models.hmm.test_model import data, gaussian
 from timbre_torch.models import HMMClassifier
 from timbre_torch.runs.trainer import quiet_lightning
 from timbre_torch.tasks import SequenceTraining

@@ -38,10 +38,10 @@ def _decode(path: Path, content: bytes, output: Path | None) -> None:
     except InputError as error:
         raise InputError(f"cannot decode {path}: {error}") from error
     if output is None:
-        print(_table(sound), end="")
+        print(_to_csv(sound), end="")
         return
     if output.suffix.lower() == ".csv":
-        write_atomically(output, _table(sound))
+        write_atomically(output, _to_csv(sound))
     elif output.suffix.lower() == ".npy":
         np.save(buffer := io.BytesIO(), sound.model().numpy(force=True))
         write_atomically(output, buffer.getvalue())
@@ -54,7 +54,7 @@ def _decode(path: Path, content: bytes, output: Path | None) -> None:
     print(output)
 
 
-def _table(sound: "EncodedSound") -> str:
+def _to_csv(sound: "EncodedSound") -> str:
     import numpy as np
 
     levels = sound.model().numpy(force=True)

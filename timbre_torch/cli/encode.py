@@ -23,7 +23,7 @@ def run(arguments: list[str]) -> None:
         "--features",
         choices=["auto", "mel", "harmonic"],
         default="auto",
-        help="harmonic levels can be heard again; auto takes them for a pitched note",
+        help="harmonic levels can be synthesised; auto takes them for a pitched note",
     )
     add_output(parser, "the file to write, such as note.ism")
     options = parser.parse_args(arguments)

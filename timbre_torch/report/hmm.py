@@ -69,12 +69,12 @@ def _draw_path(axes: Axes, model: TimbreClassifier, item: AnalysedNote) -> None:
         waveform = waveform[attack_span(waveform[None], torch.tensor([len(waveform)]))[0] :]
     draw_spectrogram(axes, waveform[: round(time[-1].item() * rate)], rate, 8000)
     axes.set(title=item.note.instrument, xlabel="seconds", ylabel="kHz")
-    over = axes.twinx()
-    over.step(time[:-1].numpy(), states.numpy() + 1, where="mid", color=ORANGE, linewidth=2)
-    over.set_ylim(0.5, hmm.num_states + 0.5)
-    over.set_ylabel("state", color=ORANGE)
-    over.yaxis.set_major_locator(MaxNLocator(5, integer=True))
-    over.grid(False)
+    state_axes = axes.twinx()
+    state_axes.step(time[:-1].numpy(), states.numpy() + 1, where="mid", color=ORANGE, linewidth=2)
+    state_axes.set_ylim(0.5, hmm.num_states + 0.5)
+    state_axes.set_ylabel("state", color=ORANGE)
+    state_axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    state_axes.grid(False)
 
 
 def _training_picture(

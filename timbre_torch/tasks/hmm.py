@@ -27,7 +27,7 @@ __all__ = ["HMMTask"]
 _START_NOTES = 200  # of each instrument, for the scales, the codebooks and the first means
 _CODEBOOK_FRAMES = 50_000
 
-Copy = tuple[AnalysedNote, int]
+TransposedNote = tuple[AnalysedNote, int]
 """A note, and by how many semitones it is transposed."""
 
 
@@ -56,7 +56,7 @@ class HMMTask(ClassifierTask, SequenceTraining):
     """`model=hmm`: EM, discriminative fine-tuning, and calibration on the validation notes.
 
     Args:
-        max_transposition: Training also hears copies up to so many semitones higher and lower.
+        max_transposition: Training also uses copies up to so many semitones higher and lower.
         em_iterations, tolerance, gradient_epochs, learning_rate: As for `SequenceTraining`.
         batch_size: In notes.
         **architecture: For `TimbreClassifier`, which is `model` after the fit.
@@ -107,14 +107,14 @@ class HMMTask(ClassifierTask, SequenceTraining):
             self._initialise()
 
     def train_dataloader(self) -> Batches:
-        def make(copies: list[Copy]) -> tuple[dict[str, Tensor], float]:
+        def make(copies: list[TransposedNote]) -> tuple[dict[str, Tensor], float]:
             own, weight = processes.weighted_share(copies)
             return self._batch(own), weight
 
-        return Batches(self._plan, make)
+        return Batches(self._epoch_batches, make)
 
     def training_step(self, batch: tuple[dict[str, Tensor], float]) -> Tensor:
-        return self._learn(*batch)
+        return self._step(*batch)
 
     def on_fit_end(self) -> None:
         super().on_fit_end()
@@ -128,7 +128,7 @@ class HMMTask(ClassifierTask, SequenceTraining):
         model, samples, frames = self.model, [], []
         for name in model.instruments:
             own = [item for item in self.data.notes("train") if item.note.instrument == name]
-            batch = placed(self._batch(self._copies(at_most(own, _START_NOTES))), model)
+            batch = placed(self._batch(self._transpose(at_most(own, _START_NOTES))), model)
             valid = length_mask(batch["lengths"], batch["observations"].shape[1])
             samples.append(batch)
             frames.append(batch["observations"][valid])
@@ -137,16 +137,16 @@ class HMMTask(ClassifierTask, SequenceTraining):
         kind = model.settings["emissions"]
         groups: Any = {"gaussian": [], "codebook": [torch.cat(frames)], "codebooks": frames}[kind]
         for hmm, vectors in zip(model.models, groups, strict=False):
-            some: Any = at_most(vectors, _CODEBOOK_FRAMES)
-            hmm.emissions.codebook.fit(model.standardise(some), seed=self.seed)
+            sample: Any = at_most(vectors, _CODEBOOK_FRAMES)
+            hmm.emissions.codebook.fit(model.standardise(sample), seed=self.seed)
         if kind == "gaussian":  # tables of symbols start at random, as in the paper
             for batch in samples:
                 model.initialise(**batch, seed=self.seed)
 
-    def _plan(self) -> list[Sequence[Copy]]:
+    def _epoch_batches(self) -> list[Sequence[TransposedNote]]:
         """EM sees each copy once. Fine-tuning draws as many, and all instruments equally often."""
         notes = sorted(self.data.notes("train"), key=lambda item: item.note.instrument)
-        copies = self._copies(notes)
+        copies = self._transpose(notes)
         if not self.in_em:
             labels = labels_of(notes, self.model.instruments)
             weights = (1 / labels.bincount()[labels]).repeat_interleave(len(self.semitones))
@@ -155,10 +155,10 @@ class HMMTask(ClassifierTask, SequenceTraining):
             copies = [copies[index] for index in drawn.tolist()]
         return in_batches(copies, self.batch_size)
 
-    def _copies(self, notes: Notes) -> list[Copy]:
+    def _transpose(self, notes: Notes) -> list[TransposedNote]:
         return [(item, shift) for item in notes for shift in self.semitones]
 
-    def _batch(self, copies: Sequence[Copy]) -> dict[str, Tensor]:
+    def _batch(self, copies: Sequence[TransposedNote]) -> dict[str, Tensor]:
         """The arguments of the classifier's `loss`."""
         notes = [item for item, _ in copies]
         features = {item: item.features() for item in set(notes)}

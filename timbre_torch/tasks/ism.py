@@ -16,14 +16,14 @@ from timbre_torch.data.cache import Features
 from timbre_torch.errors import require
 from timbre_torch.features import mel_levels
 from timbre_torch.models import InterpolatingStateBank, InterpolatingStateModel
-from timbre_torch.models.ism.model import Method
+from timbre_torch.models.ism.fitting import Method
 from timbre_torch.report import ism as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.tasks.task import Task, replace_numpy_scalars
 
 __all__ = ["ISMTask"]
 
-NOTES_AT_ONCE = 64
+BATCH_NOTES = 64
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ class ISMTask(Task):
         InterpolatingStateModel.fit(torch.zeros(2, 1), **self.options)  # checks the options
         self.fitted: dict[str, InterpolatingStateModel] = {}
         self._corpus: object = None
-        # Lightning's loop and DDP need a parameter, although nothing here descends.
+        # Lightning's loop and DDP need a parameter, although there is no gradient descent.
         self.placeholder = nn.Parameter(torch.zeros(()))
         self.strict_loading = False
 
@@ -91,13 +91,13 @@ class ISMTask(Task):
     def models(self, notes: Notes) -> list[InterpolatingStateModel]:
         """The model of each note. The processes share out those that are not yet fitted."""
 
-        def fit(some: Notes) -> dict[str, InterpolatingStateModel]:
-            models = fit_all(self.levels(some), seed=self.seed, **self.options)
-            return {item.note.title: own.cpu() for item, own in zip(some, models, strict=True)}
+        def fit(batch: Notes) -> dict[str, InterpolatingStateModel]:
+            models = fit_notes(self.levels(batch), seed=self.seed, **self.options)
+            return {item.note.title: ism.cpu() for item, ism in zip(batch, models, strict=True)}
 
         missing = [item for item in notes if item.note.title not in self.fitted]
         missing.sort(key=lambda item: item.frames)
-        size = math.ceil(NOTES_AT_ONCE / processes.count())
+        size = math.ceil(BATCH_NOTES / processes.count())
         for fitted in processes.each(fit, in_batches(missing, size)):
             self.fitted.update(fitted)
         return [self.fitted[item.note.title] for item in notes]
@@ -109,7 +109,7 @@ class ISMTask(Task):
     def train_dataloader(self) -> Batches:
         rows = torch.arange(len(self.data.notes("all")))
         epochs = min(self.max_epochs, len(rows))
-        steps = math.ceil(len(rows) / epochs / NOTES_AT_ONCE)
+        steps = math.ceil(len(rows) / epochs / BATCH_NOTES)
 
         def plan() -> Sequence[Tensor]:
             return rows[self.current_epoch % epochs :: epochs].tensor_split(steps)
@@ -155,7 +155,7 @@ class ISMTask(Task):
 
     def _loader(self, split: str) -> Batches:
         rows = range(len(self.data.notes(split)))
-        return Batches(lambda: in_batches(rows, NOTES_AT_ONCE), torch.as_tensor)
+        return Batches(lambda: in_batches(rows, BATCH_NOTES), torch.as_tensor)
 
     @torch.no_grad()
     def _log_error(self, name: str, split: str, rows: Tensor) -> Tensor:
@@ -167,7 +167,7 @@ class ISMTask(Task):
         return error
 
 
-def fit_all(notes: Sequence[Tensor], **options: Any) -> list[InterpolatingStateModel]:
+def fit_notes(notes: Sequence[Tensor], **options: Any) -> list[InterpolatingStateModel]:
     """The model of each of `notes` (time, bands), fitted as one batch."""
     lengths = torch.tensor([len(note) for note in notes])
     return InterpolatingStateModel.fit(pad_sequence(list(notes), True), lengths=lengths, **options)

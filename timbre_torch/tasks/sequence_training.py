@@ -94,7 +94,7 @@ class SequenceTraining(LightningModule):
         return torch.optim.Adam(self.model.parameters(), self.learning_rate)
 
     def training_step(self, batch: Any) -> Tensor:
-        return self._learn(_arguments(batch), 1)
+        return self._step(_as_arguments(batch), 1)
 
     def optimizer_step(
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
@@ -125,10 +125,10 @@ class SequenceTraining(LightningModule):
         self.trainer.should_stop |= self.finished
 
     def validation_step(self, batch: Any) -> None:
-        self._log_loss("validation/loss", _arguments(batch))
+        self._log_loss("validation/loss", _as_arguments(batch))
 
     def test_step(self, batch: Any) -> None:
-        self._log_loss("test/loss", _arguments(batch))
+        self._log_loss("test/loss", _as_arguments(batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["losses"] = list(self.losses)
@@ -141,8 +141,8 @@ class SequenceTraining(LightningModule):
             self.em.objectives = list(checkpoint["em"]["objectives"])
             self.em.stopped = checkpoint["em"]["stopped"]
 
-    def _learn(self, batch: dict[str, Tensor], weight: float) -> Tensor:
-        """The loss to descend. `weight` is that of `processes.weighted_share`."""
+    def _step(self, batch: dict[str, Tensor], weight: float) -> Tensor:
+        """The loss, or in EM a dummy. `weight` is that of `processes.weighted_share`."""
         if not self.in_em and not self.finished:
             loss = weight * self.model.loss(**batch)
             self._batch_losses.append(loss.detach())
@@ -168,7 +168,7 @@ class SequenceTraining(LightningModule):
         self.log(name, self.model.loss(**batch), batch_size=size, sync_dist=True)
 
 
-def _arguments(batch: Any) -> dict[str, Tensor]:
+def _as_arguments(batch: Any) -> dict[str, Tensor]:
     if isinstance(batch, dict):
         return batch
     parts = [batch] if isinstance(batch, Tensor) else batch

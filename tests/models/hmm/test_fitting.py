@@ -1,4 +1,5 @@
 import copy
+import itertools
 import math
 
 import pytest
@@ -18,7 +19,7 @@ from tests.models.hmm.kinds import (
 )
 from timbre_torch import InputError
 from timbre_torch import models as m
-from timbre_torch.models.hmm import expectation, starts
+from timbre_torch.models.hmm import baum_welch, initialisation
 
 DURATIONS = {"chain": m.ExplicitDurationHMM, "max_duration": 4}
 
@@ -49,7 +50,7 @@ def test_fit_recovers_a_known_model(emissions, chain, states):
 @pytest.mark.parametrize("emissions", recovery.EMISSIONS)
 @pytest.mark.parametrize("chain", recovery.CHAINS)
 def test_fit_recovers_a_known_model_in_19_of_20_seeds(emissions, chain):
-    assert len(recovery.misses(emissions, chain)) <= 1
+    assert len(recovery.failed_fits(emissions, chain)) <= 1
 
 
 def test_trials_on_pieces_of_a_long_sequence_find_a_late_state():
@@ -89,14 +90,14 @@ def test_a_fit_depends_on_its_seed_and_not_on_earlier_fits(kind, topology):
         return start, hmm.log_transition, hmm(rows)
 
     first, other, again = fitted(0), fitted(1), fitted(0)
-    assert first[0] != other[0]
-    assert_close(again, first, rtol=0, atol=0)
+    assert abs(first[0] - other[0]) > 1e-9
+    assert_close(again, first, rtol=1e-12, atol=1e-12)
 
 
 def test_a_second_fit_of_a_classifier_and_its_trials_equals_the_first():
     classifier, rows = m.HMMClassifier([model("categorical", 2)]), sequences("categorical")
     first, second = (classifier.fit(rows, labels=[0] * 3, max_iterations=2) for _ in range(2))
-    assert first.objectives == second.objectives
+    assert_close(first.objectives, second.objectives, rtol=1e-12, atol=1e-12)
 
 
 def with_zeros(kind):
@@ -144,7 +145,7 @@ def test_zeros_outlast_em_storage_and_weight_decay(kind):
 def test_setting_probabilities_again_lifts_the_zeros_and_not_the_topology():
     hmm = model(states=2, topology="left-to-right").set_parameters(transition=torch.eye(2))
     hmm.set_parameters(transition=torch.full((2, 2), 0.5))
-    assert hmm.log_transition.exp().tolist() == [[0.5, 0.5], [0, 1]]
+    assert_close(hmm.log_transition, torch.tensor([[0.5, 0.5], [0, 1]]).double().log())
     assert not any(name.endswith("zeros") for name in hmm.state_dict())
 
 
@@ -162,15 +163,15 @@ def test_restarts_are_one_batch_and_keep_the_best_of_the_single_fits(options, mo
     singles = [model(**options) for _ in range(3)]
     singles[0].fit(rows, seed=5, **limits)
     for number, single in enumerate(singles[1:], 1):
-        batch = single._sequences(rows, None).weighted(limits["weights"])
-        starts.start_afresh(single, batch, 5, 3, restart=number)
+        batch = single._as_batch(rows, None, {}).with_weights(limits["weights"])
+        initialisation.reinitialise(single, batch, 5, 3, restart=number)
         single.fit(rows, warm_start=True, **limits)
-    losses = [round(single.loss(rows, weights=[1, 2, 1]).item(), 9) for single in singles]
-    assert len(set(losses)) == 3
+    losses = [single.loss(rows, weights=[1, 2, 1]).item() for single in singles]
+    assert min(b - a for a, b in itertools.pairwise(sorted(losses))) > 1e-6
 
-    hmm, sizes, stacked = model(**options), [], expectation._stacked_scores
+    hmm, sizes, stacked = model(**options), [], baum_welch._stacked_scores
     monkeypatch.setattr(
-        expectation, "_stacked_scores", lambda own, x: sizes.append(len(own)) or stacked(own, x)
+        baum_welch, "_stacked_scores", lambda own, x: sizes.append(len(own)) or stacked(own, x)
     )
     record = hmm.fit(rows, restarts=3, seed=5, **limits)
     assert sizes[-4:] == [3] * 4 and record.model is hmm

@@ -60,7 +60,8 @@ def test_a_list_of_the_rows_of_a_column_is_that_column():
 def test_pythons_floats_keep_their_precision():
     hmm, late = H(G(1, 1).double().set_parameters(means=[1_700_000_001])).double(), 1.7e9 + 30
     wanted = -(29**2 + math.log(2 * math.pi)) / 2
-    assert hmm([late]).item() == hmm.emissions([[[late]]]).item() == pytest.approx(wanted)
+    assert hmm([late]).item() == pytest.approx(wanted, rel=1e-12)
+    assert hmm.emissions([[[late]]]).item() == pytest.approx(wanted, rel=1e-12)
     times = [100.0, 100.01, 100.02]
     partials = as_partials(m.Partials([0] * 3, times, [440.1] * 3, np.ones(3)))
     assert partials.time_seconds.tolist() == times and partials.frequency_hz[0].item() == 440.1
@@ -112,7 +113,7 @@ def test_numbers_need_not_be_integers():
     assert len(H(G(2, 1)).fit(FRAMES, max_iterations=2.0).objectives) == 2
     assert m.ExplicitDurationHMM(G(2, 1), min_duration=1.5, max_duration=3.0).stays.sum() == 2
     classifier = m.HMMClassifier([hmm, H(G(2, 1))])
-    assert classifier.loss(FRAMES, labels=[1.0]) == classifier.loss(FRAMES, labels=[1])
+    assert_close(classifier.loss(FRAMES, labels=[1.0]), classifier.loss(FRAMES, labels=[1]))
     with pytest.raises(InputError, match="whole numbers"):
         classifier.loss(FRAMES, labels=[0.5])
 
@@ -151,10 +152,10 @@ def test_a_model_in_half_precision_trains_as_in_float32(kind):
     assert_close(half.state_dict(), wide.bfloat16().state_dict())
 
 
-def test_a_guess_finds_the_one_feature_that_tells_the_states_apart():
+def test_the_clustering_finds_the_one_feature_that_tells_the_states_apart():
     states = torch.arange(300) % 3
     frames = torch.nn.functional.pad(8.0 * states[:, None], (0, 19))
     frames += torch.randn(frames.shape, generator=seeded())
-    clusters = G(3, 20)._clusters(frames, None, seed=0)
+    clusters = G(3, 20)._cluster(frames, None, seed=0)
     assert (3 * states + clusters).bincount().topk(3).values.sum() > 290
     assert len(clusters.unique()) == 3

@@ -7,33 +7,26 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from timbre_torch.arguments import (
-    all_true,
-    as_floats,
-    as_labels,
-    as_tensor,
-    floats_beside,
-    misshapen,
-)
+from timbre_torch.arguments import all_true, as_floats, as_labels, floats_beside, misshapen
 from timbre_torch.errors import InputError, require
 from timbre_torch.inference import hmm_log_likelihood
-from timbre_torch.models.hmm import parameters, starts
+from timbre_torch.models.hmm import initialisation, parameters
 from timbre_torch.models.hmm.baum_welch import BaumWelch
-from timbre_torch.models.hmm.layouts import Observations, as_sequences, frame_shape_of
 from timbre_torch.models.hmm.model import HiddenMarkovModel
 from timbre_torch.models.hmm.parameters import Statistics
-from timbre_torch.models.hmm.sequences import Sequences
+from timbre_torch.models.hmm.sequences import Observations, SequenceBatch, as_batch, frame_shape_of
 
 __all__ = ["HMMClassifier"]
 
-_BY_CLASS = ("log_likelihood", "frames", "impossible")
+_PER_CLASS_STATISTICS = ("log_likelihood", "frames", "impossible")
 
 
 class HMMClassifier(nn.Module):
     """One `HiddenMarkovModel` for each class, in `models`. Classes are equally likely a priori.
 
     Frames are never as independent as an HMM takes them to be. So a class's logit is its
-    log-likelihood a frame times exp(`log_sharpness`), which gradient descent learns.
+    log-likelihood a frame times an inverse temperature, which gradient descent learns. The
+    parameter `log_sharpness` holds its logarithm.
 
     Args:
         models: An HMM for each class. They may differ in their states and emissions.
@@ -51,6 +44,11 @@ class HMMClassifier(nn.Module):
         self.models: Any = nn.ModuleList(models)
         self.log_sharpness = nn.Parameter(torch.zeros(()))
 
+    @property
+    def log_inverse_temperature(self) -> Tensor:
+        """The parameter `log_sharpness`: the log of the factor on the classes' scores."""
+        return self.log_sharpness
+
     def forward(
         self, observations: Observations, lengths: Tensor | None = None, **known: Any
     ) -> Tensor:
@@ -64,7 +62,7 @@ class HMMClassifier(nn.Module):
         Returns:
             Log probabilities (batch, classes); all equal for a sequence that no class allows.
         """
-        batch = self._sequences(observations, lengths, **known)
+        batch = self._as_batch(observations, lengths, known)
         return self.sharpen(self._log_likelihoods(batch) / batch.lengths[:, None])
 
     def log_likelihoods(
@@ -80,10 +78,10 @@ class HMMClassifier(nn.Module):
         Returns:
             Log-likelihoods (batch, classes) in nats.
         """
-        return self._log_likelihoods(self._sequences(observations, lengths, **known))
+        return self._log_likelihoods(self._as_batch(observations, lengths, known))
 
     def sharpen(self, scores: Tensor) -> Tensor:
-        """Turn scores into the probabilities of classes, with the learnt sharpness.
+        """Turn scores into the probabilities of classes, at the learnt temperature.
 
         Args:
             scores: (batch, classes) log-likelihoods in nats a frame.
@@ -97,13 +95,14 @@ class HMMClassifier(nn.Module):
         >>> classifier.sharpen(scores).exp().detach()
         tensor([[0.5000, 0.5000]])
         """
-        like = self.log_sharpness
+        like = self.log_inverse_temperature
         scores = as_floats("scores", scores, like.device, floats_beside(like))
         if scores.ndim != 2:
             raise misshapen("scores", scores, "(batch, classes)")
         impossible = scores == -torch.inf
-        logits = scores.masked_fill(impossible, 0) * self.log_sharpness.exp()
-        return logits.masked_fill(impossible & ~impossible.all(1, True), -torch.inf).log_softmax(1)
+        logits = scores.masked_fill(impossible, 0) * self.log_inverse_temperature.exp()
+        ruled_out = impossible & ~impossible.all(1, keepdim=True)  # unless every class is
+        return logits.masked_fill(ruled_out, -torch.inf).log_softmax(1)
 
     def loss(
         self,
@@ -126,12 +125,12 @@ class HMMClassifier(nn.Module):
         Returns:
             The mean cross-entropy in nats. A sequence that its own class rules out counts as 0.
         """
-        batch = self._labelled(observations, lengths, labels, known).weighted(weights)
-        scores = self(**batch._replace(weights=None).arguments())
+        batch = self._as_batch(observations, lengths, known, labels).with_weights(weights)
+        scores = self(**batch._replace(weights=None).as_arguments())
         # Not nll_loss, which torch lists as failing on CUDA under deterministic algorithms.
-        losses = -scores.gather(1, self._checked(labels, scores)[:, None])[:, 0]
-        count = batch.weigh(torch.ones_like(losses)).sum()
-        losses = batch.weigh(losses.masked_fill(losses == torch.inf, 0))
+        losses = -scores.gather(1, self._as_class_labels(labels, scores)[:, None])[:, 0]
+        count = batch.apply_weights(torch.ones_like(losses)).sum()
+        losses = batch.apply_weights(losses.masked_fill(losses == torch.inf, 0))
         return losses.sum() / count.where(count > 0, 1)
 
     def fit(
@@ -171,16 +170,16 @@ class HMMClassifier(nn.Module):
         True
         """
         training = BaumWelch(self, max_iterations=max_iterations, tolerance=tolerance)
-        with parameters.held_wide(self):
-            batch = self._labelled(observations, lengths, labels, known).weighted(weights)
+        with parameters.in_float32(self):
+            batch = self._as_batch(observations, lengths, known, labels).with_weights(weights)
             if not warm_start:
-                for label, own in self._by_class(batch, labels):
+                for label, own in self._split_by_class(batch, labels):
                     model = self.models[label]
                     own_seed = model._seed if seed is None else parameters.as_seed(seed)
-                    starts.start_afresh(model, own, own_seed, training.max_iterations)
-            training.repeat(**batch.arguments(), labels=labels)
-            for label, own in self._by_class(batch, labels):
-                self.models[label]._warn_of_floor(own, f" of class {label}")
+                    initialisation.reinitialise(model, own, own_seed, training.max_iterations)
+            training.repeat(**batch.as_arguments(), labels=labels)
+            for label, own in self._split_by_class(batch, labels):
+                self.models[label]._warn_if_floor_binds(own, f" of class {label}")
         return training
 
     def initialise(
@@ -201,9 +200,9 @@ class HMMClassifier(nn.Module):
             seed: For k-means.
             **known: `observed` and `states`, as for `HiddenMarkovModel`.
         """
-        batch = self._labelled(observations, lengths, labels, known)
-        for label, own in self._by_class(batch, labels):
-            self.models[label].initialise(**own.arguments(), seed=seed)
+        batch = self._as_batch(observations, lengths, known, labels)
+        for label, own in self._split_by_class(batch, labels):
+            self.models[label].initialise(**own.as_arguments(), seed=seed)
 
     def statistics(
         self,
@@ -226,11 +225,12 @@ class HMMClassifier(nn.Module):
         Returns:
             Expected counts and moments by name. Those of several batches add up.
         """
-        result = {name: self.log_sharpness.new_zeros(len(self.models)) for name in _BY_CLASS}
-        batch = self._labelled(observations, lengths, labels, known).weighted(weights)
-        for label, own in self._by_class(batch, labels):
-            for name, value in self.models[label].statistics(**own.arguments()).items():
-                if name in _BY_CLASS:
+        like = self.log_inverse_temperature
+        result = {name: like.new_zeros(len(self.models)) for name in _PER_CLASS_STATISTICS}
+        batch = self._as_batch(observations, lengths, known, labels).with_weights(weights)
+        for label, own in self._split_by_class(batch, labels):
+            for name, value in self.models[label].statistics(**own.as_arguments()).items():
+                if name in _PER_CLASS_STATISTICS:
                     result[name] = result[name].to(value.dtype)
                     result[name][label] = value
                 else:
@@ -252,7 +252,7 @@ class HMMClassifier(nn.Module):
         (6.0, torch.Size([2]))
         """
         for label, model in enumerate(self.models):
-            if own := parameters.part(statistics, f"{label}."):
+            if own := parameters.statistics_under(statistics, f"{label}."):
                 model.maximise(own)
 
     def log_prior(self) -> Tensor:
@@ -260,54 +260,45 @@ class HMMClassifier(nn.Module):
         return torch.stack([model.log_prior() for model in self.models])
 
     @property
-    def _has_plateaus(self) -> bool:
-        return any(model._has_plateaus for model in self.models)
+    def _can_plateau(self) -> bool:
+        return any(model._can_plateau for model in self.models)
 
-    def _sequences(
-        self,
-        observations: Observations,
-        lengths: Tensor | None,
-        alone: bool = False,
-        /,
-        **known: Any,
-    ) -> Sequences:
-        """A checked batch. A column of symbols is one sequence if that is known to be `alone`."""
+    def _as_batch(
+        self, observations: Observations, lengths: Tensor | None, known: Any, labels: Any = None
+    ) -> SequenceBatch:
+        """`as_batch` for these models. A column of symbols is one sequence if it has one label."""
         shape, *others = (frame_shape_of(model.emissions, observations) for model in self.models)
         shape = shape if all(other == shape for other in others) else None
+        has_one_label = labels is not None and as_labels("labels", labels).numel() == 1
         like = self.models[0].initial_logits
-        return as_sequences(observations, lengths, shape, like, alone, **known)
+        return as_batch(observations, lengths, shape, like, has_one_label, **known)
 
-    def _labelled(
-        self, observations: Observations, lengths: Tensor | None, labels: Tensor, known: Any
-    ) -> Sequences:
-        alone = as_tensor("labels", labels).numel() == 1
-        return self._sequences(observations, lengths, alone, **known)
-
-    def _prepared(self, batch: Sequences) -> Sequences:
+    def _preprocess(self, batch: SequenceBatch) -> SequenceBatch:
         """`batch` as the models see it."""
         return batch
 
-    def _log_likelihoods(self, batch: Sequences) -> Tensor:
-        batch = self._prepared(batch)
+    def _log_likelihoods(self, batch: SequenceBatch) -> Tensor:
+        batch = self._preprocess(batch)
         if any(type(model) is not HiddenMarkovModel for model in self.models):
-            return torch.stack([model(**batch.arguments()) for model in self.models], 1)
+            return torch.stack([model(**batch.as_arguments()) for model in self.models], 1)
         size = max(model.num_states for model in self.models)
 
-        def stacked(scores: Iterator[Tensor], dims: int = 1) -> Tensor:
+        def pad_and_stack(scores: Iterator[Tensor], dims: int = 1) -> Tensor:
             """Smaller models get states that cannot be reached."""
             padded = [F.pad(x, (0, size - x.shape[-1]) * dims, value=-torch.inf) for x in scores]
             return torch.stack(padded)
 
+        emissions = (batch.log_emissions(hmm.emissions, hmm.num_states) for hmm in self.models)
         return hmm_log_likelihood(
-            stacked(model.log_initial for model in self.models)[:, None],
-            stacked((model.log_transition for model in self.models), 2)[:, None],
-            stacked(batch.scores(model.emissions, model.num_states) for model in self.models),
+            pad_and_stack(model.log_initial for model in self.models)[:, None],
+            pad_and_stack((model.log_transition for model in self.models), 2)[:, None],
+            pad_and_stack(emissions),
             batch.lengths,
-            log_final=stacked(model.log_final for model in self.models)[:, None],
+            log_final=pad_and_stack(model.log_final for model in self.models)[:, None],
         ).T
 
-    def _checked(self, labels: Tensor, rows: Tensor) -> Tensor:
-        """`labels` on the device of `rows`, if there is a class for each of those."""
+    def _as_class_labels(self, labels: Tensor, rows: Tensor) -> Tensor:
+        """Check that `labels` give a class for each of `rows`, and move them to its device."""
         labels, count = as_labels("labels", labels), len(self.models)
         in_range = torch.compiler.is_compiling() or all_true((labels >= 0) & (labels < count))
         if labels.ndim > 1 or labels.numel() != rows.shape[0] or not in_range:
@@ -315,9 +306,11 @@ class HMMClassifier(nn.Module):
             raise InputError(f"labels must be {wanted}, not {tuple(labels.shape)}: {labels}")
         return labels.to(rows.device).reshape(-1)
 
-    def _by_class(self, batch: Sequences, labels: Tensor) -> Iterator[tuple[int, Sequences]]:
+    def _split_by_class(
+        self, batch: SequenceBatch, labels: Tensor
+    ) -> Iterator[tuple[int, SequenceBatch]]:
         """Each class that has sequences of some weight, and those as its model sees them."""
-        batch, labels = self._prepared(batch), self._checked(labels, batch.lengths)
+        batch, labels = self._preprocess(batch), self._as_class_labels(labels, batch.lengths)
         labels = labels if batch.weights is None else labels.where(batch.weights > 0, -1)
         for label in labels.unique().tolist():
             if label >= 0:

@@ -9,9 +9,9 @@ from timbre_torch import inference
 from timbre_torch.arguments import as_count, as_limit
 from timbre_torch.errors import InputError, require
 from timbre_torch.inference.logspace import logsumexp
+from timbre_torch.models.hmm.base import sample_paths
 from timbre_torch.models.hmm.model import HiddenMarkovModel
-from timbre_torch.models.hmm.tables import Table
-from timbre_torch.models.hmm.topology import draw_chain
+from timbre_torch.models.hmm.parameters import ProbabilityTable
 
 __all__ = ["ExplicitDurationHMM"]
 
@@ -37,7 +37,7 @@ class ExplicitDurationHMM(HiddenMarkovModel):
     _likelihood = staticmethod(inference.segmental_log_partition)
     _posteriors = staticmethod(inference.segmental_frame_posteriors)
     _viterbi = staticmethod(inference.segmental_viterbi)
-    _counted = "starts", "moves", "stays"
+    _count_names = "starts", "moves", "stays"
 
     stays: Tensor
 
@@ -84,24 +84,24 @@ class ExplicitDurationHMM(HiddenMarkovModel):
         self._set_probabilities("duration_logits", "duration", duration)
         return super().set_parameters(**others)
 
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[ProbabilityTable]:
         return [*super()._tables(), self._table("duration_logits", self.stays, self.smoothing)]
 
-    def _run(self, program: Any, scores: list[Tensor], lengths: Tensor) -> Any:
+    def _run_program(self, program: Any, scores: list[Tensor], lengths: Tensor) -> Any:
         _, _, duration, _ = scores
+        # The last stay may be cut short, so it has the probability of lasting at least so long.
         longer = torch.ones_like(self.stays).outer(torch.ones_like(self.stays)).triu()
         survival = logsumexp(duration[..., None, :].where(longer, -torch.inf), -1)
-        ending = {"log_final": self.log_final, "log_last_duration": survival}
-        return program(*scores, lengths, **ending)
+        return program(*scores, lengths, log_final=self.log_final, log_last_duration=survival)
 
     def _stacked_likelihoods(self, scores: list[Tensor], lengths: Tensor) -> Tensor:
         *tables, emissions = scores
         if len(emissions) == 1:
-            return self._run(self._likelihood, [x[0] for x in scores], lengths)[None]
+            return self._run_program(self._likelihood, [x[0] for x in scores], lengths)[None]
         # Segmental inference has one batch dimension, so each sequence gets its model's tables.
         tables = [x[:, None].expand(-1, len(lengths), *x.shape[1:]) for x in tables]
         flat = [x.flatten(0, 1) for x in (*tables, emissions)]
-        totals = self._run(self._likelihood, flat, lengths.repeat(len(emissions)))
+        totals = self._run_program(self._likelihood, flat, lengths.repeat(len(emissions)))
         return totals.view(emissions.shape[:2])
 
     def _require_markov(self, action: str) -> None:
@@ -110,7 +110,7 @@ class ExplicitDurationHMM(HiddenMarkovModel):
             "present stay has lasted. Use `posteriors` or `viterbi` on whole sequences"
         )
 
-    def _draw_states(self, batch: int, time: int, generator: torch.Generator | None) -> Tensor:
+    def _sample_states(self, batch: int, time: int, generator: torch.Generator | None) -> Tensor:
         # As a plain chain over pairs of a state and the frames that it has left.
         duration, span = self.log_duration, len(self.stays)
         pairs = torch.arange(duration.numel(), device=duration.device)
@@ -119,4 +119,4 @@ class ExplicitDurationHMM(HiddenMarkovModel):
         moves[::span] = (self.log_transition[..., None] + duration).flatten(1)
         initial = (self.log_initial[:, None] + duration).flatten()
         final = self.log_final.repeat_interleave(span)
-        return draw_chain((initial, moves, final), batch, time, generator) // span
+        return sample_paths((initial, moves, final), batch, time, generator) // span

@@ -8,16 +8,15 @@ import torch
 from torch import Tensor
 
 from timbre_torch.arguments import as_count
-from timbre_torch.errors import InputError, require
+from timbre_torch.errors import require
 from timbre_torch.inference.logspace import widest
-from timbre_torch.models.hmm import expectation, parameters, starts
+from timbre_torch.models.hmm import initialisation, parameters
 from timbre_torch.models.hmm.base import HMMBase
-from timbre_torch.models.hmm.baum_welch import BaumWelch
-from timbre_torch.models.hmm.emissions import full_precision
-from timbre_torch.models.hmm.layouts import Observations
-from timbre_torch.models.hmm.normal import NormalEmissions
-from timbre_torch.models.hmm.parameters import Statistics
-from timbre_torch.models.hmm.sequences import Sequences
+from timbre_torch.models.hmm.baum_welch import BaumWelch, expected_statistics, train_restarts
+from timbre_torch.models.hmm.emissions.base import GaussianNoiseEmissions
+from timbre_torch.models.hmm.initialisation import reinitialise
+from timbre_torch.models.hmm.parameters import Statistics, no_autocast
+from timbre_torch.models.hmm.sequences import Observations, SequenceBatch
 
 __all__ = ["HiddenMarkovModel"]
 
@@ -79,11 +78,11 @@ class HiddenMarkovModel(HMMBase):
         >>> hmm.transition_logits.grad.shape
         torch.Size([2, 2])
         """
-        batch = self._sequences(observations, lengths, **known).weighted(weights)
+        batch = self._as_batch(observations, lengths, known).with_weights(weights)
         scores = self._infer(self._likelihood, batch)
         possible = scores != -torch.inf
-        frames = batch.weigh(batch.lengths * possible).sum().to(scores)
-        return -batch.weigh(scores.where(possible, 0)).sum() / frames.where(frames > 0, 1)
+        frames = batch.apply_weights(batch.lengths * possible).sum().to(scores)
+        return -batch.apply_weights(scores.where(possible, 0)).sum() / frames.where(frames > 0, 1)
 
     def fit(
         self,
@@ -127,17 +126,21 @@ class HiddenMarkovModel(HMMBase):
         """
         seed = self._seed if seed is None else parameters.as_seed(seed)
         limits: Any = {"max_iterations": max_iterations, "tolerance": tolerance}
-        with parameters.held_wide(self):
-            batch = self._sequences(observations, lengths, True, **known)
-            batch = batch.weighted(weights).present()
-            others = [parameters.copied(self) for _ in range(as_count("restarts", restarts) - 1)]
-            records = [BaumWelch(model, **limits) for model in (self, *others)]
-            self._emissions_learn()  # which refuses before anything has changed
-            for number, own in enumerate(records):
-                if number or not warm_start:
-                    starts.start_afresh(own.model, batch, seed, own.max_iterations, restart=number)
-            best = self._keep_best(records, batch)
-            self._warn_of_floor(batch)
+        with parameters.in_float32(self):
+            batch = self._as_batch(observations, lengths, known, training=True)
+            batch = batch.with_weights(weights).drop_zero_weights()
+            restarts = as_count("restarts", restarts)
+            models = [self, *(parameters.copy_model(self) for _ in range(restarts - 1))]
+            records = [BaumWelch(model, **limits) for model in models]
+            self._trains_emissions()  # which refuses before anything has changed
+            for restart, record in enumerate(records):
+                if restart or not warm_start:
+                    reinitialise(record.model, batch, seed, record.max_iterations, restart=restart)
+            best = train_restarts(records, batch)
+            if best.model is not self:
+                self.load_state_dict(best.model.state_dict())
+                best.model = self
+            self._warn_if_floor_binds(batch)
         return best
 
     @torch.no_grad()
@@ -149,7 +152,7 @@ class HiddenMarkovModel(HMMBase):
         seed: int = 0,
         **known: Any,
     ) -> None:
-        """Start the emissions from data: equal runs of frames if left-to-right, else k-means.
+        """Start the emissions from data: by uniform segmentation if left-to-right, else k-means.
 
         The chain stays as it is.
 
@@ -159,19 +162,18 @@ class HiddenMarkovModel(HMMBase):
             seed: For k-means, and for the noise that sets the states apart.
             **known: `observed` and `states`, as the class describes.
         """
-        batch = self._sequences(observations, lengths, True, **known)
+        batch = self._as_batch(observations, lengths, known, training=True)
         require(len(batch.lengths), "there are no sequences to start from")
         batch.check_states(self.num_states)
         if not hasattr(self.emissions, "initialise"):
             return
-        valid = batch.valid()
-        states = starts.equal_runs(batch, self.num_states)
-        states = states if self._ordered else torch.full_like(states, -1)
-        if batch.states is not None:
-            states = batch.states.where(batch.states >= 0, states)
-        frames, observed = starts.flat_frames(batch, self.emissions)
-        with full_precision(self.initial_logits):
-            self.emissions.initialise(frames, states[valid], observed, seed=seed)
+        states = initialisation.uniform_segmentation(batch, self.num_states)
+        if not self._ordered:
+            states = torch.full_like(states, -1)  # unknown, so k-means finds them
+        states = batch.known_states_or(states)[batch.frame_mask()]
+        frames, observed = initialisation.concatenate_frames(batch, self.emissions)
+        with no_autocast(self.initial_logits):
+            self.emissions.initialise(frames, states, observed, seed=seed)
 
     def statistics(
         self,
@@ -192,8 +194,8 @@ class HiddenMarkovModel(HMMBase):
         Returns:
             Expected counts and moments by name. Those of several batches add up.
         """
-        batch = self._sequences(observations, lengths, True, **known).weighted(weights)
-        return expectation.expected_statistics([self], batch)[0]
+        batch = self._as_batch(observations, lengths, known, training=True).with_weights(weights)
+        return expected_statistics([self], batch)[0]
 
     def maximise(self, statistics: Statistics) -> None:
         """EM's M-step, which changes the parameters in place.
@@ -208,10 +210,10 @@ class HiddenMarkovModel(HMMBase):
         >>> round(hmm.emissions.means.item(), 3), hmm.log_prior().item()
         (3.0, 0.0)
         """
-        for name, table in zip(self._counted, self._tables(), strict=True):
-            table.update(parameters.read(statistics, name, table.logits.shape, table.logits))
-        if self._emissions_learn():
-            self.emissions.maximise(parameters.part(statistics, "emissions."))
+        for name, table in zip(self._count_names, self._tables(), strict=True):
+            table.update(parameters.read_statistic(statistics, name, table.logits))
+        if self._trains_emissions():
+            self.emissions.maximise(parameters.statistics_under(statistics, "emissions."))
 
     def log_prior(self) -> Tensor:
         """The log prior, a scalar in nats, that the smoothing adds to EM's objective."""
@@ -253,7 +255,7 @@ class HiddenMarkovModel(HMMBase):
         >>> hmm.num_free_parameters(), round(hmm.aic([0, 1, 1, 0]), 3)  # 2 + 8 log 2
         (1, 7.545)
         """
-        log_likelihood, _ = self._evidence(observations, lengths, weights, known)
+        log_likelihood, _ = self._total_log_likelihood(observations, lengths, weights, known)
         return 2 * self.num_free_parameters() - 2 * log_likelihood
 
     def bic(
@@ -281,62 +283,38 @@ class HiddenMarkovModel(HMMBase):
         >>> round(HiddenMarkovModel(coin).bic([0, 1, 1, 0]), 3)  # log 4 + 8 log 2
         6.931
         """
-        log_likelihood, frames = self._evidence(observations, lengths, weights, known)
+        log_likelihood, frames = self._total_log_likelihood(observations, lengths, weights, known)
         require(frames > 0, "no frame is observed")
         return self.num_free_parameters() * math.log(frames) - 2 * log_likelihood
 
     @torch.no_grad()
-    def _evidence(
+    def _total_log_likelihood(
         self, observations: Observations, lengths: Tensor | None, weights: Tensor | None, known: Any
     ) -> tuple[float, float]:
-        """The log-likelihood of all the sequences, and how many frames show anything."""
-        batch = self._sequences(observations, lengths, True, **known).weighted(weights)
-        scores, seen = self._infer(self._likelihood, batch), batch.valid()
+        """The log-likelihood of all the sequences, and how many frames have an observed value."""
+        batch = self._as_batch(observations, lengths, known, training=True).with_weights(weights)
+        scores, seen = self._infer(self._likelihood, batch), batch.frame_mask()
         if batch.observed is not None:
             seen = seen & batch.observed.reshape(*seen.shape, -1).any(2)
-        total = batch.weigh(scores.to(widest(scores.device))).sum()
-        return float(total), float(batch.weigh(seen.sum(1)).sum())
-
-    def _keep_best(self, records: list[BaumWelch], batch: Sequences) -> BaumWelch:
-        """Train the models of `records`, of which this is the first, and become the likeliest."""
-        if len(records) == 1:
-            return records[0].repeat(**batch.arguments())
-        expectation.train_together(records, batch)
-        best = records[int(expectation.merits([x.model for x in records], batch).argmax())]
-        self.load_state_dict(best.model.state_dict())
-        best.model = self
-        return best
+        total = batch.apply_weights(scores.to(widest(scores.device))).sum()
+        return float(total), float(batch.apply_weights(seen.sum(1)).sum())
 
     @torch.no_grad()
-    def _warn_of_floor(self, batch: Sequences, whose: str = "") -> None:
+    def _warn_if_floor_binds(self, batch: SequenceBatch, whose: str = "") -> None:
         """Under the floor EM cannot tell states apart, and converges all the same."""
         emissions = self.emissions
-        if not (isinstance(emissions, NormalEmissions) and emissions._at_floor()):
+        if not (isinstance(emissions, GaussianNoiseEmissions) and emissions._gaussians_at_floor()):
             return
-        if batch.observations.shape[2:] != emissions._scored_shape:  # a subclass converts them
+        if batch.observations.shape[2:] != emissions._own_frame_shape:  # a subclass converts them
             return
-        shares, states = self._infer(self._posteriors, batch).max(2)
-        states = states.where(shares > 0, -1)
-        with full_precision(shares):
-            blurred = emissions._blurred_states(batch.observations, states, batch.observed)
-        if blurred:
+        posteriors, states = self._infer(self._posteriors, batch).max(2)
+        states = states.where(posteriors > 0, -1)
+        with no_autocast(posteriors):
+            too_wide = emissions._floored_states(batch.observations, states, batch.observed)
+        if too_wide:
             warnings.warn(
                 f"variance_floor={emissions.variance_floor:g}, a share of the variance of all the "
-                f"data, keeps the states {blurred}{whose} wider than their frames, and may have "
+                f"data, keeps the states {too_wide}{whose} wider than their frames, and may have "
                 "merged some. Give the emissions a lower variance_floor",
                 stacklevel=4,
             )
-
-    @property
-    def _has_plateaus(self) -> bool:
-        """Whether states can be so alike that EM hardly moves. An order keeps them apart."""
-        return self.num_states > 1 and not self._ordered
-
-    def _emissions_learn(self) -> bool:
-        learn = any(parameter.requires_grad for parameter in self.emissions.parameters())
-        if learn and not hasattr(self.emissions, "maximise"):
-            raise InputError(
-                f"EM cannot train {type(self.emissions).__name__}, which has no `statistics` and "
-                "`maximise`. Freeze it, or train by gradient descent"
-            )
-        return learn

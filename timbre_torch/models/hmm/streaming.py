@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from timbre_torch.arguments import as_count, as_floats, as_like, misshapen
 from timbre_torch.errors import InputError
@@ -11,10 +11,9 @@ from timbre_torch.features.frames import length_mask
 from timbre_torch.inference.hmm import passes, plain
 from timbre_torch.inference.hmm.chain import as_chain
 from timbre_torch.inference.logspace import logsumexp, widest
-from timbre_torch.models.hmm.autoregressive import AutoregressiveEmissions
-from timbre_torch.models.hmm.layouts import Observations
-from timbre_torch.models.hmm.parameters import widened
-from timbre_torch.models.hmm.sequences import Sequences
+from timbre_torch.models.hmm.emissions.autoregressive import AutoregressiveEmissions
+from timbre_torch.models.hmm.parameters import at_least_float32
+from timbre_torch.models.hmm.sequences import Observations, SequenceBatch
 
 __all__ = ["Filtered", "FixedLagViterbi"]
 
@@ -45,15 +44,19 @@ class Filtered(NamedTuple):
     recent: Tensor | None
 
 
-def filter_chunk(hmm: Any, batch: Sequences, after: Filtered | None) -> Filtered:
-    """See `HiddenMarkovModel.filter`."""
-    hmm._require_markov("filter")
-    transition, initial, recent = hmm.log_transition, hmm.log_initial, None
+def filter_chunk(
+    initial: Tensor,
+    transition: Tensor,
+    emissions: nn.Module,
+    batch: SequenceBatch,
+    after: Filtered | None,
+) -> Filtered:
+    """The forward algorithm over one chunk, from log probabilities or from the chunk before."""
+    recent = None
     if after is not None:
-        after = checked(hmm, "after", after)
         _require_same_streams(batch, len(after.log_belief))
         initial, recent = logsumexp(after.log_belief[..., None] + transition, 1), after.recent
-    scores, recent = _continued_scores(hmm, batch, recent)
+    scores, recent = _score_chunk(emissions, len(transition), batch, recent)
     chain, _ = as_chain(initial, transition, scores, batch.lengths, None)
     total, predicted = passes.predict(chain)
     latest = _frames_at(predicted[0] + chain.emissions[0], batch.lengths[:, None] - 1)[:, 0]
@@ -62,19 +65,19 @@ def filter_chunk(hmm: Any, batch: Sequences, after: Filtered | None) -> Filtered
     return Filtered(plain.filtered(chain, predicted)[0], total, log_belief, recent)
 
 
-def checked(hmm: Any, name: str, filtered: Filtered) -> Filtered:
-    """The argument `name` with its carried state as tensors, if `hmm` could have given it."""
+def as_filtered(name: str, filtered: Filtered, like: Tensor) -> Filtered:
+    """Check the argument `name`, and convert its state to the model's `like` (num_states,)."""
     if not isinstance(filtered, Filtered):
         raise InputError(f"{name} must be what `filter` gave, not {type(filtered).__name__}")
-    like, recent = hmm.initial_logits, filtered.recent
     log_belief = as_like("log_belief", filtered.log_belief, like)
-    if log_belief.shape[1:] != (hmm.num_states,):
-        raise misshapen(f"{name}.log_belief", log_belief, f"(batch, {hmm.num_states})")
+    if log_belief.shape[1:] != like.shape:
+        raise misshapen(f"{name}.log_belief", log_belief, f"(batch, {len(like)})")
     total = as_floats("log_likelihood", filtered.log_likelihood, like.device, widest(like.device))
     if total.shape != log_belief.shape[:1]:
         wanted = f"(batch,), as log_belief is {tuple(log_belief.shape)}"
         raise misshapen(f"{name}.log_likelihood", total, wanted)
-    recent = None if recent is None else as_like("recent", recent, widened(like))
+    if (recent := filtered.recent) is not None:
+        recent = as_like("recent", recent, at_least_float32(like))
     return Filtered(filtered.probabilities, total, log_belief, recent)
 
 
@@ -117,10 +120,11 @@ class FixedLagViterbi:
             The states (batch, count) of the frames that have now waited `lag` frames, in order.
             -1 pads a stream that has fewer, and marks a frame with no path.
         """
-        batch, held = self.hmm._sequences(observations, lengths, **known), self._held
+        batch, held = self.hmm._as_batch(observations, lengths, known), self._held
         if held is not None:
             _require_same_streams(batch, len(held.counts))
-        scores, recent = _continued_scores(self.hmm, batch, None if held is None else held.recent)
+        recent = None if held is None else held.recent
+        scores, recent = _score_chunk(self.hmm.emissions, self.hmm.num_states, batch, recent)
         initial = self.hmm.log_initial if held is None else held.log_next
         transition, counts = self.hmm.log_transition, batch.lengths
         # One frame more, at which the forward pass leaves the start of the next chunk.
@@ -131,7 +135,7 @@ class FixedLagViterbi:
         log_next = _frames_at(predicted, counts[:, None])[:, 0]
         trellis = torch.stack([chain.emissions[0], predicted], 2)
         if held is not None:
-            trellis = _joined(held.trellis, held.counts, trellis)
+            trellis = _concatenate_rows(held.trellis, held.counts, trellis)
             counts = held.counts + counts
         decided = (counts - self.lag).clamp_min(0)
         waiting = torch.arange(int((counts - decided).max()), device=counts.device)
@@ -187,14 +191,13 @@ def _best_paths(
     return passes.backtrace(list(chain), predicted[None].contiguous())[0]
 
 
-def _continued_scores(
-    hmm: Any, batch: Sequences, recent: Tensor | None
+def _score_chunk(
+    emissions: nn.Module, num_states: int, batch: SequenceBatch, recent: Tensor | None
 ) -> tuple[Tensor, Tensor | None]:
     """A chunk's emission scores after the `recent` frames, and the recent frames after it."""
-    emissions = hmm.emissions
     if not isinstance(emissions, AutoregressiveEmissions):
-        return batch.scores(emissions, hmm.num_states), None
-    frames, observed = emissions._vectors(batch.observations, batch.observed)
+        return batch.log_emissions(emissions, num_states), None
+    frames, observed = emissions._as_vectors(batch.observations, batch.observed)
     observed = torch.ones_like(frames, dtype=torch.bool) if observed is None else observed
     shape = len(frames), emissions.order, frames.shape[2]
     recent = frames.new_full(shape, torch.nan) if recent is None else recent
@@ -204,27 +207,27 @@ def _continued_scores(
     states = batch.states
     if states is not None:
         states = torch.cat([states.new_full(recent.shape[:2], -1), states], 1)
-    longer = Sequences(frames, batch.lengths + emissions.order, observed, states)
+    longer = SequenceBatch(frames, batch.lengths + emissions.order, observed, states)
     last = batch.lengths[:, None] + torch.arange(emissions.order, device=frames.device)
-    scores = longer.scores(emissions, hmm.num_states)[:, emissions.order :]
+    scores = longer.log_emissions(emissions, num_states)[:, emissions.order :]
     return scores, _frames_at(frames.where(observed, torch.nan), last)
 
 
-def _frames_at(values: Tensor, places: Tensor) -> Tensor:
-    """`values` (batch, time, ...) at `places` (batch, count). Any frame stands for padding."""
+def _frames_at(values: Tensor, times: Tensor) -> Tensor:
+    """`values` (batch, time, ...) at `times` (batch, count). Any frame stands for padding."""
     rows = torch.arange(len(values), device=values.device)[:, None]
-    return values[rows, places.clamp_max(values.shape[1] - 1)]
+    return values[rows, times.clamp_max(values.shape[1] - 1)]
 
 
-def _joined(first: Tensor, counts: Tensor, second: Tensor) -> Tensor:
+def _concatenate_rows(first: Tensor, counts: Tensor, second: Tensor) -> Tensor:
     """Each row of `second` straight after the `counts` frames in that row of `first`."""
     both = torch.cat([first, second], 1)
-    places = torch.arange(both.shape[1], device=both.device)
+    times = torch.arange(both.shape[1], device=both.device)
     padding = first.shape[1] - counts[:, None]
-    return _frames_at(both, places + padding * (places >= counts[:, None]))
+    return _frames_at(both, times + padding * (times >= counts[:, None]))
 
 
-def _require_same_streams(batch: Sequences, count: int) -> None:
+def _require_same_streams(batch: SequenceBatch, count: int) -> None:
     if len(batch.lengths) != count:
         shape = tuple(batch.observations.shape)
         raise InputError(f"observations must go on with {count} streams, not {shape}")

@@ -3,22 +3,21 @@
 from collections.abc import Sequence
 from typing import Any, Literal
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import as_floats, floats_beside, misshapen
+from timbre_torch.arguments import as_floats, floats_beside, misshapen, plain
 from timbre_torch.errors import require, require_choice
 from timbre_torch.features.frames import resampled_batch
 from timbre_torch.features.spectral import Frames
 from timbre_torch.features.timbre import FRONT_END_RATE, FRONT_ENDS
 from timbre_torch.models.codebook import Codebook
-from timbre_torch.models.hmm.categorical import CategoricalEmissions
 from timbre_torch.models.hmm.classifier import HMMClassifier
-from timbre_torch.models.hmm.gaussian import GaussianEmissions
+from timbre_torch.models.hmm.emissions.categorical import CategoricalEmissions
+from timbre_torch.models.hmm.emissions.gaussian import GaussianEmissions
 from timbre_torch.models.hmm.model import HiddenMarkovModel
-from timbre_torch.models.hmm.sequences import Sequences
-from timbre_torch.models.hmm.topology import Topology
+from timbre_torch.models.hmm.parameters import Topology
+from timbre_torch.models.hmm.sequences import SequenceBatch
 from timbre_torch.models.storage import settings_of
 
 __all__ = ["TimbreClassifier"]
@@ -60,17 +59,15 @@ class TimbreClassifier(HMMClassifier):
         seed: int = 0,
     ) -> None:
         settings = settings_of(locals())
-        # NumPy's scalars cannot be stored as JSON.
-        settings = {k: x.item() if isinstance(x, np.generic) else x for k, x in settings.items()}
         advice = f"instruments must be a list of names, such as [{instruments!r}], and not one name"
         require(not isinstance(instruments, str), advice)
-        instruments = [x.item() if isinstance(x, np.generic) else x for x in instruments]
+        instruments = plain(list(instruments))
         require_choice("features", features, FRONT_ENDS)
         require_choice("emissions", emissions, ("gaussian", "codebook", "codebooks"))
         size = FRONT_ENDS[features].num_features
         shared = Codebook(num_codewords, size)
 
-        def emit() -> nn.Module:
+        def make_emissions() -> nn.Module:
             if emissions == "gaussian":
                 shape: Any = {"num_components": num_components, "covariance": covariance}
                 return GaussianEmissions(num_states, size, variance_floor=variance_floor, **shape)
@@ -78,7 +75,7 @@ class TimbreClassifier(HMMClassifier):
             return CategoricalEmissions(num_states, num_codewords, codebook=codebook, seed=seed)
 
         chain: Any = {"topology": topology, "max_skip": max_skip, "seed": seed}
-        super().__init__([HiddenMarkovModel(emit(), **chain) for _ in instruments])
+        super().__init__([HiddenMarkovModel(make_emissions(), **chain) for _ in instruments])
         self.instruments, self.features = list(instruments), features
         self.settings: dict[str, Any] = settings | {"instruments": self.instruments}
         self.register_buffer("feature_mean", torch.zeros(size))
@@ -128,10 +125,8 @@ class TimbreClassifier(HMMClassifier):
         like = self.feature_mean
         features = as_floats("features", features, like.device, floats_beside(like))
         if features.shape[-1:] != self.feature_mean.shape:
-            raise misshapen(
-                "features", features, f"(..., {len(self.feature_mean)}), from `analyse`"
-            )
+            raise misshapen("features", features, f"(..., {len(like)}), from `analyse`")
         return (features - self.feature_mean) / self.feature_scale
 
-    def _prepared(self, batch: Sequences) -> Sequences:
+    def _preprocess(self, batch: SequenceBatch) -> SequenceBatch:
         return batch._replace(observations=self.standardise(batch.observations))

@@ -7,15 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_integers,
-    misshapen,
-    plain,
-)
+from timbre_torch.arguments import ArrayLike, as_integers, misshapen, plain
 from timbre_torch.errors import require, unknown_name
 from timbre_torch.features import Frames
-from timbre_torch.models.ism.interpolation import interpolate, marks_of, weights_of
+from timbre_torch.models.ism.interpolation import interpolate, marks_to_weights, nodes_to_marks
 from timbre_torch.models.ism.model import InterpolatingStateModel
 
 __all__ = ["InterpolatingStateBank"]
@@ -86,7 +81,8 @@ class InterpolatingStateBank(nn.Module):
 
     def __getitem__(self, name: str) -> InterpolatingStateModel:
         """A copy of the model of the note with this `name`."""
-        states, nodes = (slice(*ends) for ends in self._starts[self._index(name) :][:2].T.tolist())
+        index = self._index(name)
+        states, nodes = (slice(*ends) for ends in self._starts[index : index + 2].T.tolist())
         return InterpolatingStateModel(
             self.states[states], self.node_times[nodes], self.node_states[nodes]
         )
@@ -112,18 +108,18 @@ class InterpolatingStateBank(nn.Module):
         notes = name if notes is None else notes
         if isinstance(notes, str):
             return self([notes]).values[0]
-        notes = self._indices_of(notes)
-        first_state, first_node = self._starts[notes.to(self.states.device), :, None].unbind(1)
-        end_state, end_node = self._starts[notes.to(self.states.device) + 1, :, None].unbind(1)
+        indices = self._as_indices(notes).to(self.states.device)
+        first_state, first_node = self._starts[indices, :, None].unbind(1)
+        end_state, end_node = self._starts[indices + 1, :, None].unbind(1)
         steps = torch.arange(int((end_node - first_node).max()), device=self.states.device)
         nodes = (first_node + steps).minimum(end_node - 1)  # a shorter note repeats its last node
-        times, chosen = self.node_times[nodes], first_state + self.node_states[nodes]
-        sound = (first_state <= chosen) & (chosen < end_state) & (times >= 0)
-        require(sound.all(), "the bank is damaged: node_times or node_states are out of range")
-        weights = weights_of(marks_of(times, chosen), self.states.dtype)
+        times, states = self.node_times[nodes], first_state + self.node_states[nodes]
+        in_range = (first_state <= states) & (states < end_state) & (times >= 0)
+        require(in_range.all(), "the bank is damaged: node_times or node_states are out of range")
+        weights = marks_to_weights(nodes_to_marks(times, states), self.states.dtype)
         return Frames(interpolate(self.states[None], weights), times[:, -1] + 1)
 
-    def _indices_of(self, notes: Any) -> Tensor:
+    def _as_indices(self, notes: Any) -> Tensor:
         """(batch,), from names or from integers of any type."""
         if isinstance(notes, np.ndarray) and notes.dtype.kind in "UO":
             notes = notes.tolist()

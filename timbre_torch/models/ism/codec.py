@@ -10,15 +10,9 @@ import torch
 from torch import Tensor
 
 from timbre_torch import limits
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_count,
-    as_floats,
-    as_rate,
-    require_shapes,
-)
+from timbre_torch.arguments import ArrayLike, as_count, as_floats, as_rate, require_shapes
 from timbre_torch.audio.waveforms import as_samples, one_sound
-from timbre_torch.errors import InputError, require, unknown_name
+from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.features import harmonics, mel_levels, note_pitch
 from timbre_torch.features.frames import hop_samples
 from timbre_torch.models.ism.model import InterpolatingStateModel
@@ -80,7 +74,7 @@ class EncodedSound:
             waveform: (samples,).
             sample_rate: In Hz.
             features: Which levels. "auto" takes harmonics if the sound is one pitched note, and
-                mel bands if not. Only harmonics can be heard again.
+                mel bands if not. Only harmonics can be synthesised.
             **options: For `InterpolatingStateModel.fit`.
 
         Returns:
@@ -90,13 +84,10 @@ class EncodedSound:
         torch.Size([8, 15])
         """
         waveform, sample_rate = one_sound(as_samples(waveform)), as_rate(sample_rate)
-        if features not in (kinds := ("auto", "mel", "harmonic")):
-            raise unknown_name("features", features, kinds)
-        note = None if features == "mel" else _harmonic_levels(waveform, sample_rate, features)
-        require(
-            note or features != "harmonic",
-            "the sound is not one note with a steady pitch, so it has no harmonic levels",
-        )
+        require_choice("features", features, ("auto", "mel", "harmonic"))
+        note = None if features == "mel" else harmonic_levels(waveform, sample_rate, features)
+        fault = "the sound is not one note with a steady pitch, so it has no harmonic levels"
+        require(note or features != "harmonic", fault)
         levels, f0_hz = note or (mel_levels(waveform, sample_rate).values, None)
         model = InterpolatingStateModel.fit(levels, **options)
         return cls(model, sample_rate, hop_samples(_HOP_SECONDS, sample_rate), f0_hz)
@@ -136,17 +127,14 @@ class EncodedSound:
         cents = torch.zeros(0) if self.f0_hz is None else 1200 * (self.f0_hz / 440).log2()
         require(cents.isfinite().all(), "an .ism file needs a pitch in every frame, and no NaN")
         columns = [
-            _differences(model.states.flatten() * _STEPS_A_DB),
-            _differences(model.node_times),
+            _delta_code(model.states.flatten() * _STEPS_A_DB),
+            _delta_code(model.node_times),
             model.node_states.numpy(force=True),
-            _differences(cents),
+            _delta_code(cents),
         ]
-        numbers = np.concatenate(columns).astype(np.int64)
-        folded = np.where(numbers < 0, -2 * numbers - 1, 2 * numbers).astype("<u4")
         sizes = *model.states.shape, len(model.node_times), int(model.node_times[-1]) + 1
         header = _HEADER.pack(pitched, self.sample_rate, self.hop, *sizes)
-        # Low bytes first: the high ones are nearly all zero, and compress to nothing.
-        planes = folded.view(np.uint8).reshape(-1, 4).T.tobytes()
+        planes = _to_byte_planes(np.concatenate(columns).astype(np.int64))
         return _MAGIC + bytes([FORMAT_VERSION]) + zlib.compress(header + planes, 9)
 
     @classmethod
@@ -164,42 +152,45 @@ class EncodedSound:
         1.25
         """
         require(content[:4] == _MAGIC and len(content) > 4, "it is not an encoded sound")
-        require(
-            content[4] <= FORMAT_VERSION,
-            f"it has format version {content[4]}, and we read up to {FORMAT_VERSION}. "
-            "Upgrade timbre_torch",
-        )
+        too_new = f"it has format version {content[4]}, and we read up to {FORMAT_VERSION}"
+        require(content[4] <= FORMAT_VERSION, f"{too_new}. Upgrade timbre_torch")
         try:
             stream = zlib.decompressobj()
             header = _HEADER.unpack(stream.decompress(content[5:], _HEADER.size))
             pitched, rate, hop, states, features, nodes, frames = header
-            require(
-                min(header[1:]) >= 1 and max(states, nodes, frames) * features <= _MAX_VALUES,
-                "its sizes are out of range",
-            )
+            values = max(states, nodes, frames) * features
+            require(min(header[1:]) >= 1 and values <= _MAX_VALUES, "its sizes are out of range")
             require(hop <= rate <= 768_000, "its sample rate is out of range")
             limits.SECONDS.check(frames * hop / rate, "its sound")
             edges = np.cumsum([states * features, nodes, nodes, frames * pitched])
             planes = stream.decompress(stream.unconsumed_tail, 4 * int(edges[-1]) + 1)
             require(stream.eof and len(planes) == 4 * edges[-1], "it is cut short")
-            folded = np.frombuffer(planes, np.uint8).reshape(4, -1).T.copy().view("<u4")[:, 0]
-            numbers = torch.from_numpy(
-                np.where(folded % 2, ~(folded >> 1).astype(int), folded >> 1)
-            )
-            levels, gaps, chosen, cents = numbers.tensor_split(edges[:-1].tolist())
+            numbers = torch.from_numpy(_from_byte_planes(planes))
+            levels, gaps, node_states, cents = numbers.tensor_split(edges[:-1].tolist())
             require(gaps.sum() == frames - 1, "its nodes do not span its frames")
             levels = levels.cumsum(0).view(states, features) / _STEPS_A_DB
-            model = InterpolatingStateModel(levels, gaps.cumsum(0), chosen)
+            model = InterpolatingStateModel(levels, gaps.cumsum(0), node_states)
         except (zlib.error, struct.error, InputError) as error:
             raise InputError(f"it is damaged: {error}") from error
         return cls(model, rate, hop, 440 * (cents.cumsum(0) / 1200).exp2() if pitched else None)
 
 
-def _differences(values: Tensor) -> np.ndarray:
+def _delta_code(values: Tensor) -> np.ndarray:
     return np.diff(values.numpy(force=True).round(), prepend=0)
 
 
-def _harmonic_levels(
+def _to_byte_planes(numbers: np.ndarray) -> bytes:
+    """Zigzag codes, low bytes first: the high ones are nearly all zero, and compress to nothing."""
+    zigzag = np.where(numbers < 0, -2 * numbers - 1, 2 * numbers).astype("<u4")
+    return zigzag.view(np.uint8).reshape(-1, 4).T.tobytes()
+
+
+def _from_byte_planes(planes: bytes) -> np.ndarray:
+    zigzag = np.frombuffer(planes, np.uint8).reshape(4, -1).T.copy().view("<u4")[:, 0]
+    return np.where(zigzag % 2, ~(zigzag >> 1).astype(int), zigzag >> 1)
+
+
+def harmonic_levels(
     waveform: Tensor, sample_rate: int, features: str
 ) -> tuple[Tensor, Tensor] | None:
     """The levels (time, partials) in dB and the pitch (time,), if the sound is one note."""
@@ -213,6 +204,6 @@ def _harmonic_levels(
     if amplitude.square().sum(1).mean() / 2 < _MIN_PITCHED_SHARE[features] * waveform.var():
         return None
     level_db = 20 * amplitude.clamp_min(amplitude.max() * 10 ** (-_RANGE_DB / 20)).log10()
-    heard = level_db > level_db.max() - _RANGE_DB + 0.01
-    count = int(heard.any(0).nonzero().max()) + 1
-    return level_db[:, :count], partials.f0_hz.where(heard.any(1), pitch)
+    audible = level_db > level_db.max() - _RANGE_DB + 0.01
+    count = int(audible.any(0).nonzero().max()) + 1
+    return level_db[:, :count], partials.f0_hz.where(audible.any(1), pitch)

@@ -17,13 +17,13 @@ class Weights(NamedTuple):
     """(batch, time, 2): 1 - w and w."""
 
 
-def marks_of(node_times: Tensor, node_states: Tensor) -> Tensor:
+def nodes_to_marks(node_times: Tensor, node_states: Tensor) -> Tensor:
     """Nodes (batch, nodes) as marks (batch, time): the state at each node, and -1 elsewhere."""
     blank = node_states.new_full((len(node_times), int(node_times.max()) + 1), -1)
     return blank.scatter(1, node_times, node_states)
 
 
-def weights_of(marks: Tensor, dtype: torch.dtype) -> Weights:
+def marks_to_weights(marks: Tensor, dtype: torch.dtype) -> Weights:
     """Eqs. 2 and 4. Frames after a sequence's last node are padding."""
     time, is_node = marks.shape[1], marks >= 0
     frame = torch.arange(time, device=marks.device)

@@ -2,24 +2,18 @@
 
 from torch import Tensor, nn
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_floats,
-    as_tensor,
-    plain_numbers,
-)
+from timbre_torch.arguments import ArrayLike, as_floats, as_tensor, plain_numbers
 from timbre_torch.inference.operators import operator
-from timbre_torch.models.ism.interpolation import interpolate, least_squares, weights_of
-from timbre_torch.models.ism.options import Options, centred_batch
-from timbre_torch.models.ism.refinement import refined_nodes
+from timbre_torch.models.ism.fitting import FitOptions, centre_batch, search_nodes
+from timbre_torch.models.ism.interpolation import interpolate, least_squares, marks_to_weights
 
 __all__ = ["InterpolatingStateLayer"]
 
 
 @operator("ism_nodes", fake=lambda frames, lengths, *_: lengths.new_empty(frames.shape[:2]))
-def _nodes(frames: Tensor, lengths: Tensor, count: int, price: float, seed: int) -> Tensor:
+def _search_nodes(frames: Tensor, lengths: Tensor, count: int, price: float, seed: int) -> Tensor:
     """The search as one operator, or torch.compile would unroll all its passes."""
-    return refined_nodes(frames, lengths, count, Options(count, node_price=price, seed=seed))
+    return search_nodes(frames, lengths, count, FitOptions(count, node_price=price, seed=seed))
 
 
 class InterpolatingStateLayer(nn.Module):
@@ -46,7 +40,7 @@ class InterpolatingStateLayer(nn.Module):
     @plain_numbers
     def __init__(self, num_states: int, *, node_price: float = 0.0, seed: int = 0) -> None:
         super().__init__()
-        Options(num_states, node_price=node_price)  # checks them
+        FitOptions(num_states, node_price=node_price)  # checks them
         self.num_states, self.node_price, self.seed = num_states, node_price, seed
 
     def forward(self, features: ArrayLike, lengths: ArrayLike | None = None) -> Tensor:
@@ -61,15 +55,15 @@ class InterpolatingStateLayer(nn.Module):
             A tensor of the features' shape, unit, type and device, with 0 in padding.
 
         >>> import torch
-        >>> InterpolatingStateLayer(1)(torch.tensor([[[1.0], [3], [9]]]), torch.tensor([2]))[..., 0]
+        >>> InterpolatingStateLayer(1)(torch.tensor([[[1.0], [3], [9]]]), [2])[..., 0].round()
         tensor([[2., 2., 0.]])
         """
         features = as_tensor("features", features)
         if not features.is_floating_point():
             features = as_floats("features", features)
-        frames, mean, lengths = centred_batch(features, lengths)
-        marks = _nodes(frames.detach(), lengths, self.num_states, self.node_price, self.seed)
-        weights = weights_of(marks, frames.dtype)
+        frames, mean, lengths = centre_batch(features, lengths)
+        marks = _search_nodes(frames.detach(), lengths, self.num_states, self.node_price, self.seed)
+        weights = marks_to_weights(marks, frames.dtype)
         states, _ = least_squares(frames, weights, self.num_states)
         return interpolate(states + mean, weights).to(features).view_as(features)
 

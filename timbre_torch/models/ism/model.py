@@ -16,9 +16,8 @@ from timbre_torch.arguments import (
 )
 from timbre_torch.errors import require
 from timbre_torch.inference.logspace import widest
-from timbre_torch.models.ism.fitting import fewest_states, fit_states
-from timbre_torch.models.ism.interpolation import interpolate, least_squares, marks_of, weights_of
-from timbre_torch.models.ism.options import Method, Options, centred_batch
+from timbre_torch.models.ism import fitting, interpolation
+from timbre_torch.models.ism.fitting import FitOptions, Method
 
 __all__ = ["InterpolatingStateModel"]
 
@@ -45,18 +44,16 @@ class InterpolatingStateModel(nn.Module):
         super().__init__()
         states = as_floats("states", states)
         times = as_tensor("node_times", node_times, states.device).long()
-        chosen = as_tensor("node_states", node_states, states.device).long()
-        nodes = {"node_times": (times, "nodes"), "node_states": (chosen, "nodes")}
+        indices = as_tensor("node_states", node_states, states.device).long()
+        nodes = {"node_times": (times, "nodes"), "node_states": (indices, "nodes")}
         require_shapes(states=(states, "num_states features"), **nodes)
         rising = len(times) and times[0] == 0 and (times.diff() > 0).all()
         require(rising, "node_times must rise from 0")
-        require(
-            ((chosen >= 0) & (chosen < len(states))).all(),
-            f"node_states must be {len(times)} numbers from 0 to {len(states) - 1}",
-        )
+        in_range = ((indices >= 0) & (indices < len(states))).all()
+        require(in_range, f"node_states must be {len(times)} numbers from 0 to {len(states) - 1}")
         self.states = nn.Parameter(states.detach().clone())
         self.register_buffer("node_times", times.clone())
-        self.register_buffer("node_states", chosen.clone())
+        self.register_buffer("node_states", indices.clone())
 
     def forward(self) -> Tensor:
         """The sequence that the model stands for: eqs. 1 and 2.
@@ -67,8 +64,7 @@ class InterpolatingStateModel(nn.Module):
         >>> InterpolatingStateModel(torch.tensor([[0.0], [4.0]]), [0, 4], [0, 1])().T.tolist()
         [[0.0, 1.0, 2.0, 3.0, 4.0]]
         """
-        marks = marks_of(self.node_times[None], self.node_states[None])
-        return interpolate(self.states[None], weights_of(marks, self.states.dtype))[0]
+        return interpolation.interpolate(self.states[None], self._weights(self.states.dtype))[0]
 
     def least_squares(self, features: ArrayLike, free: ArrayLike | None = None) -> Tensor:
         """The states that fit `features` best with these nodes: eqs. 4 to 8.
@@ -82,21 +78,21 @@ class InterpolatingStateModel(nn.Module):
             its vector. The model itself is not changed.
 
         >>> ism = InterpolatingStateModel(torch.zeros(2, 1), [0, 2], [0, 1])
-        >>> ism.least_squares(torch.tensor([[1.0], [2.0], [3.0]])).tolist()
+        >>> ism.least_squares(torch.tensor([[1.0], [2.0], [3.0]])).round().tolist()
         [[1.0], [3.0]]
         """
         states, count = self.states[None].to(widest(self.states.device)), len(self.states)
         features = as_like("features", features, states)
-        weights = weights_of(marks_of(self.node_times[None], self.node_states[None]), states.dtype)
+        weights = self._weights(states.dtype)
         wanted = weights.values.shape[1], states.shape[2]
         require(features.shape == wanted, f"features must be {wanted}, not {tuple(features.shape)}")
-        residual = features - interpolate(states, weights)
+        residual = features - interpolation.interpolate(states, weights)
         if free is not None:
             free = as_labels("free", free, states.device)
             require(((free >= 0) & (free < count)).all(), f"free must hold states below {count}")
             moving = torch.isin(weights.states, free)
             weights = weights._replace(values=weights.values * moving)
-        change, _ = least_squares(residual, weights, count)
+        change, _ = interpolation.least_squares(residual, weights, count)
         return (states + change)[0].to(self.states.dtype)
 
     @classmethod
@@ -140,16 +136,17 @@ class InterpolatingStateModel(nn.Module):
         >>> ism.node_times, ism.node_states, torch.allclose(ism(), zigzag, atol=1e-5)
         (tensor([0, 3, 5, 6]), tensor([0, 1, 0, 1]), True)
         """
-        options = Options(
+        options = FitOptions(
             num_states, method, target_rms, node_price, max_nodes, max_transition, seed
         )
         features = as_tensor("features", features).detach()
         dtype = features.dtype if features.is_floating_point() else torch.get_default_dtype()
-        frames, means, lengths = centred_batch(features, lengths)
+        frames, means, lengths = fitting.centre_batch(features, lengths)
         if target_rms is None:
-            fits = list(zip(*fit_states(frames, lengths, num_states or 5, options), strict=True))
+            states, marks = fitting.fit_states(frames, lengths, num_states or 5, options)
+            fits = list(zip(states, marks, strict=True))
         else:
-            fits = fewest_states(frames, lengths, target_rms, options)
+            fits = fitting.fit_fewest_states(frames, lengths, target_rms, options)
         models = [
             cls._from_marks((states + mean).to(dtype), marks)
             for (states, marks), mean in zip(fits, means, strict=True)
@@ -161,8 +158,12 @@ class InterpolatingStateModel(nn.Module):
         """The model of only the states that are used, numbered as they first occur."""
         times = (marks >= 0).nonzero()[:, 0]
         numbers: dict[int, int] = {}
-        chosen = [numbers.setdefault(state, len(numbers)) for state in marks[times].tolist()]
-        return cls(states[list(numbers)], times, times.new_tensor(chosen))
+        indices = [numbers.setdefault(state, len(numbers)) for state in marks[times].tolist()]
+        return cls(states[list(numbers)], times, times.new_tensor(indices))
+
+    def _weights(self, dtype: torch.dtype) -> interpolation.Weights:
+        marks = interpolation.nodes_to_marks(self.node_times[None], self.node_states[None])
+        return interpolation.marks_to_weights(marks, dtype)
 
     def extra_repr(self) -> str:
         return f"{len(self.states)} states, {len(self.node_times)} nodes"

@@ -1,7 +1,8 @@
 """The arithmetic of Gaussians, for each kind of covariance.
 
 Frames are (frames, features) with zeros where they are not `observed`, and means are
-(gaussians, features). Moments are sums about the means, weighted by `shares` (frames, gaussians).
+(gaussians, features). Moments are sums about the means, weighted by the `posteriors`
+(frames, gaussians).
 """
 
 import math
@@ -19,7 +20,7 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 _MAX_CANCELLATION = 1000  # of (x - mean)² / variance, multiplied out in float32
 
 
-class Diagonal:
+class DiagonalGaussians:
     """Independent features, whose `spread` is (gaussians, features) log variances."""
 
     def __init__(self, means: Tensor, spread: Tensor, floor: Tensor) -> None:
@@ -31,40 +32,45 @@ class Diagonal:
         """The shape of the parameter that holds the spread of a grid of `gaussians`."""
         return *gaussians, features
 
-    @staticmethod
-    def num_free(gaussians: int, features: int) -> int:
+    @classmethod
+    def num_free(cls, gaussians: int, features: int) -> int:
         """How many numbers the covariances have."""
-        return gaussians * features
+        return math.prod(cls.shape((gaussians,), features))
 
     @staticmethod
-    def pooled(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    def average_tied(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         """Covariances and their `mass` (gaussians, features), after those tied are averaged."""
         return covariances, mass
 
     @staticmethod
-    def stored(values: Tensor) -> Tensor:
+    def drop_tied_copies(values: Tensor) -> Tensor:
         """One of each group of tied `values`."""
         return values
 
     @staticmethod
-    def spread(covariances: Tensor) -> Tensor:
+    def to_unconstrained(covariances: Tensor) -> Tensor:
         """The unconstrained form of `covariances`."""
         return covariances.log()
 
     @staticmethod
-    def floored(covariances: Tensor, floor: Tensor) -> Tensor:
+    def apply_floor(covariances: Tensor, floor: Tensor) -> Tensor:
         """The likeliest covariances that are at least `floor` (features,)."""
         return covariances.maximum(floor)
 
     @staticmethod
-    def over_floor(covariances: Tensor, floor: Tensor) -> Tensor:
+    def floor_ratios(covariances: Tensor, floor: Tensor) -> Tensor:
         """The variances (..., features) along the axes on which `floor` acts, in units of it."""
         return covariances / floor
 
     @staticmethod
     def outer(left: Tensor, right: Tensor) -> Tensor:
-        """The entries of an outer product that this family keeps."""
+        """The entries of an outer product that this kind of covariance keeps."""
         return left * right
+
+    @staticmethod
+    def from_matrix(matrices: Tensor) -> Tensor:
+        """The entries of `matrices` (..., features, features) that it keeps."""
+        return matrices.diagonal(dim1=-2, dim2=-1)
 
     @staticmethod
     def diagonal(covariances: Tensor) -> Tensor:
@@ -73,13 +79,13 @@ class Diagonal:
     def covariances(self) -> Tensor:
         return self.log_variances.exp()
 
-    def least_variances(self) -> Tensor:
+    def largest_floor(self) -> Tensor:
         """A floor (features,) that all the present covariances respect."""
         return self.covariances().amin(0)
 
-    def colour(self, noise: Tensor, which: Tensor) -> Tensor:
-        """White `noise` (..., features) with the covariance of Gaussian `which` (...)."""
-        return noise * (self.log_variances[which] / 2).exp()
+    def colour(self, noise: Tensor, indices: Tensor) -> Tensor:
+        """White `noise` (..., features) with the covariance of Gaussian `indices` (...)."""
+        return noise * (self.log_variances[indices] / 2).exp()
 
     def whiten(self, deviations: Tensor) -> Tensor:
         """`deviations` (..., gaussians, features) with each Gaussian's covariance taken out."""
@@ -87,7 +93,7 @@ class Diagonal:
 
     def log_density(self, frames: Tensor, observed: Tensor | None) -> Tensor:
         """The log density (frames, gaussians) of the observed features."""
-        x, means = self._centred(frames, observed)
+        x, means = self._centre(frames, observed)
         precision = (-self.log_variances.to(x)).exp()
         constant = -(means.square() * precision + self.log_variances + _LOG_TWO_PI) / 2
         start = constant.sum(1) if observed is None else observed.to(x) @ constant.T
@@ -96,29 +102,29 @@ class Diagonal:
         return add(x.square(), precision.T, alpha=-0.5).to(frames.dtype)
 
     def moments(
-        self, frames: Tensor, observed: Tensor | None, shares: Tensor
+        self, frames: Tensor, observed: Tensor | None, posteriors: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The zeroth, first and second moments of each Gaussian."""
-        x, means = self._centred(frames, observed)
-        shares, wide = shares.to(x).T, widest(x.device)
-        mass = shares.sum(1, keepdim=True) if observed is None else shares @ observed.to(x)
-        first, second = (shares @ x).to(wide), (shares @ x.square()).to(wide)
+        x, means = self._centre(frames, observed)
+        posteriors, wide = posteriors.to(x).T, widest(x.device)
+        mass = posteriors.sum(1, keepdim=True) if observed is None else posteriors @ observed.to(x)
+        first, second = (posteriors @ x).to(wide), (posteriors @ x.square()).to(wide)
         mass, means = mass.to(wide).expand_as(first), means.to(wide)
         return mass, first - mass * means, second - 2 * first * means + mass * means.square()
 
-    def _centred(self, frames: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Frames and means about one centre, in a type that can bear multiplying out squares."""
+    def _centre(self, frames: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Frames and means about one centre, in a type wide enough for multiplying out squares."""
         centre, dtype = self.means.detach().mean(0), widest(frames.device)
         # Elsewhere, looking would stall the device or break a compiled graph.
         if frames.is_cpu and not torch.compiler.is_compiling():
-            reach = ((self.means - centre).square() / self.covariances()).sum(1)
-            dtype = frames.dtype if all_true(reach < _MAX_CANCELLATION) else dtype
+            mahalanobis = ((self.means - centre).square() / self.covariances()).sum(1)
+            dtype = frames.dtype if all_true(mahalanobis < _MAX_CANCELLATION) else dtype
         x = frames.to(dtype) - centre
         return x if observed is None else x * observed, self.means.to(dtype) - centre
 
 
-class Full:
-    """The methods of `Diagonal`, for a `spread` (gaussians, features, features).
+class FullGaussians:
+    """The methods of `DiagonalGaussians`, for a `spread` (gaussians, features, features).
 
     Its diagonal holds each feature's log variance given those before it. The part below holds
     the weights that take their influence out. Any such matrix makes a valid covariance.
@@ -136,54 +142,59 @@ class Full:
     def shape(gaussians: tuple[int, ...], features: int) -> tuple[int, ...]:
         return *gaussians, features, features
 
-    @staticmethod
-    def num_free(gaussians: int, features: int) -> int:
-        return gaussians * features * (features + 1) // 2
+    @classmethod
+    def num_free(cls, gaussians: int, features: int) -> int:
+        matrices = math.prod(cls.shape((gaussians,), features)[:-2])
+        return matrices * features * (features + 1) // 2
 
     @staticmethod
-    def pooled(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    def average_tied(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         return covariances, mass
 
     @staticmethod
-    def stored(values: Tensor) -> Tensor:
+    def drop_tied_copies(values: Tensor) -> Tensor:
         return values
 
     @staticmethod
-    def spread(covariances: Tensor) -> Tensor:
+    def to_unconstrained(covariances: Tensor) -> Tensor:
         root = torch.linalg.cholesky_ex(covariances).L
-        scale = Full.diagonal(root)
+        scale = FullGaussians.diagonal(root)
         identity = torch.ones_like(scale).diag_embed()
         weights = torch.linalg.solve_triangular(root, identity, upper=False)
         return (scale[..., None] * weights).tril(-1) + (2 * scale.log()).diag_embed()
 
     @staticmethod
-    def floored(covariances: Tensor, floor: Tensor) -> Tensor:
+    def apply_floor(covariances: Tensor, floor: Tensor) -> Tensor:
         """The likeliest covariances that are at least diag(floor) in every direction."""
-        unit = Full.outer(floor.sqrt(), floor.sqrt())
+        unit = FullGaussians.outer(floor.sqrt(), floor.sqrt())
         values, vectors = torch.linalg.eigh(covariances / unit)
         return vectors * values.clamp_min(1)[..., None, :] @ vectors.mT * unit
 
     @staticmethod
-    def over_floor(covariances: Tensor, floor: Tensor) -> Tensor:
-        return torch.linalg.eigvalsh(covariances / Full.outer(floor.sqrt(), floor.sqrt()))
+    def floor_ratios(covariances: Tensor, floor: Tensor) -> Tensor:
+        return torch.linalg.eigvalsh(covariances / FullGaussians.outer(floor.sqrt(), floor.sqrt()))
 
     @staticmethod
     def outer(left: Tensor, right: Tensor) -> Tensor:
         return left[..., None] * right[..., None, :]
 
     @staticmethod
+    def from_matrix(matrices: Tensor) -> Tensor:
+        return matrices
+
+    @staticmethod
     def diagonal(covariances: Tensor) -> Tensor:
         return covariances.diagonal(dim1=-2, dim2=-1)
 
     def covariances(self) -> Tensor:
-        return self._root() @ self._root().mT
+        return self._cholesky() @ self._cholesky().mT
 
-    def least_variances(self) -> Tensor:
+    def largest_floor(self) -> Tensor:
         precisions = self.diagonal(self.whitening.mT @ self.whitening)
         return (1 / (precisions * len(self.identity))).amin(0)
 
-    def colour(self, noise: Tensor, which: Tensor) -> Tensor:
-        return (self._root()[which] @ noise[..., None])[..., 0]
+    def colour(self, noise: Tensor, indices: Tensor) -> Tensor:
+        return (self._cholesky()[indices] @ noise[..., None])[..., 0]
 
     def whiten(self, deviations: Tensor) -> Tensor:
         return torch.einsum("gij,...gj->...gi", self.whitening, deviations)
@@ -202,22 +213,22 @@ class Full:
         return -(distance + (self.log_variances + _LOG_TWO_PI).sum(1)) / 2
 
     def moments(
-        self, frames: Tensor, observed: Tensor | None, shares: Tensor
+        self, frames: Tensor, observed: Tensor | None, posteriors: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        deviation, doubt = frames - self.means[:, None], self.means.new_zeros(())
+        deviation, uncertainty = frames - self.means[:, None], self.means.new_zeros(())
         if observed is not None:
             # A missing feature stands at its expected value, and adds its remaining variance.
             precision, _, pattern = self._marginals(observed)
             covariances = self.covariances()
             gain = covariances @ precision
             deviation = torch.einsum("fgij,gfj->gfi", gain[pattern], deviation)
-            weights = shares.new_zeros(gain.shape[:2]).index_add_(0, pattern, shares)
-            doubt = torch.einsum("pg,pgij->gij", weights, covariances - gain @ covariances)
-        weighted = deviation * shares.T[..., None]
-        mass = shares.sum(0)[:, None].expand_as(self.means)
-        return mass, weighted.sum(1), weighted.mT @ deviation + doubt
+            weights = posteriors.new_zeros(gain.shape[:2]).index_add_(0, pattern, posteriors)
+            uncertainty = torch.einsum("pg,pgij->gij", weights, covariances - gain @ covariances)
+        weighted = deviation * posteriors.T[..., None]
+        mass = posteriors.sum(0)[:, None].expand_as(self.means)
+        return mass, weighted.sum(1), weighted.mT @ deviation + uncertainty
 
-    def _root(self) -> Tensor:
+    def _cholesky(self) -> Tensor:
         return torch.linalg.solve_triangular(self.whitening, self.identity, upper=False)
 
     def _marginals(self, observed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -232,7 +243,7 @@ class Full:
         return root.cholesky_inverse() * both, 2 * self.diagonal(root).log().sum(-1), pattern
 
 
-class Spherical(Diagonal):
+class SphericalGaussians(DiagonalGaussians):
     """One variance for all features of a Gaussian. Its floor is the mean of theirs."""
 
     def __init__(self, means: Tensor, spread: Tensor, floor: Tensor) -> None:
@@ -243,28 +254,24 @@ class Spherical(Diagonal):
         return gaussians
 
     @staticmethod
-    def num_free(gaussians: int, features: int) -> int:
-        return gaussians
-
-    @staticmethod
-    def pooled(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    def average_tied(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         total = mass.sum(1, keepdim=True).expand_as(mass)
         return (covariances * mass).sum(1, keepdim=True) / total, total
 
     @staticmethod
-    def stored(values: Tensor) -> Tensor:
+    def drop_tied_copies(values: Tensor) -> Tensor:
         return values[:, 0]
 
     @staticmethod
-    def floored(covariances: Tensor, floor: Tensor) -> Tensor:
+    def apply_floor(covariances: Tensor, floor: Tensor) -> Tensor:
         return covariances.maximum(floor.mean())
 
     @staticmethod
-    def over_floor(covariances: Tensor, floor: Tensor) -> Tensor:
+    def floor_ratios(covariances: Tensor, floor: Tensor) -> Tensor:
         return covariances.mean(-1, keepdim=True) / floor.mean()
 
 
-class Tied(Full):
+class TiedGaussians(FullGaussians):
     """One full covariance for all Gaussians."""
 
     def __init__(self, means: Tensor, spread: Tensor, floor: Tensor) -> None:
@@ -275,22 +282,20 @@ class Tied(Full):
         return features, features
 
     @staticmethod
-    def num_free(gaussians: int, features: int) -> int:
-        return Full.num_free(1, features)
-
-    @staticmethod
-    def pooled(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+    def average_tied(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
         total = mass.sum(0).expand_as(mass)
         return (covariances * mass[..., None]).sum(0) / total[..., None], total
 
     @staticmethod
-    def stored(values: Tensor) -> Tensor:
+    def drop_tied_copies(values: Tensor) -> Tensor:
         return values[0]
 
 
-FAMILIES: dict[str, type[Diagonal] | type[Full]] = {
-    "diagonal": Diagonal,
-    "full": Full,
-    "spherical": Spherical,
-    "tied": Tied,
+Gaussians = DiagonalGaussians | FullGaussians
+
+COVARIANCE_TYPES: dict[str, type[Gaussians]] = {
+    "diagonal": DiagonalGaussians,
+    "full": FullGaussians,
+    "spherical": SphericalGaussians,
+    "tied": TiedGaussians,
 }

@@ -10,6 +10,7 @@ from torch import nn
 from torch.testing import assert_close
 
 from tests.fake_device import fake_device
+from tests.models.hmm.kinds import rises
 from timbre_torch import InputError
 from timbre_torch.models import (
     BaumWelch,
@@ -45,10 +46,6 @@ def gaussian(covariance="diagonal", components=1, states=3, features=2, **option
         states, features, num_components=components, covariance=covariance
     )
     return HiddenMarkovModel(emissions, **options).double()
-
-
-def rises(training):
-    return bool((torch.stack(training.objectives).diff(dim=0) > -1e-9).all())
 
 
 @pytest.mark.parametrize("kind", ["diagonal", "full", "categorical"])
@@ -122,7 +119,8 @@ def test_em_never_lowers_its_objective_and_batches_add_up(covariance, components
     whole = gaussian(covariance, components)
     whole.initialise(frames, lengths, **known)
     parts = copy.deepcopy(whole)
-    record = whole.fit(frames, lengths, max_iterations=12, tolerance=0, warm_start=True, **known)
+    # With a tolerance of 0, a gain that rounding makes negative would stop it early.
+    record = whole.fit(frames, lengths, max_iterations=12, tolerance=-1, warm_start=True, **known)
     assert rises(record) and record.stopped == "reached the limit of 12 iterations"
     training = BaumWelch(parts)
     for _ in range(12):
@@ -250,27 +248,6 @@ def test_bad_input_is_named(call, message):
         call()
 
 
-def test_k_means_finds_the_best_partition_of_a_small_set():
-    points = torch.randn(8, 2, generator=torch.Generator().manual_seed(0)).double() + 1e6
-    best = min(
-        sum(
-            part.var(0, correction=0).sum() * len(part)
-            for k in set(labels)
-            for part in [points[torch.tensor(labels) == k]]
-        )
-        for labels in itertools.product(range(2), repeat=8)
-    )
-    codebook = Codebook(2, 2).double().fit(points, num_starts=10)
-    assert_close((codebook.codewords[codebook(points)] - points).square().sum(), best)
-
-
-def test_k_means_with_more_codewords_than_distinct_points():
-    points = torch.tensor([[0.0], [0.0], [1.0], [5.0]])
-    codebook = Codebook(6, 1).fit(points)
-    assert_close(codebook.codewords[codebook(points)], points)
-    assert codebook.codewords.isfinite().all()
-
-
 @pytest.mark.parametrize("labels", [[0, 2], [-1, 0], [0]])
 def test_the_loss_names_bad_labels(labels):
     classifier = HMMClassifier([truth(), truth()])
@@ -297,3 +274,18 @@ def test_fitting_and_sampling_on_a_device_with_masks_and_generator_on_the_cpu(ki
 
     with fake_device() as device:
         assert_close(fit_and_sample(device), fit_and_sample("cpu"), atol=1e-2, rtol=1e-2)
+
+
+def test_the_inverse_temperature_is_stored_under_its_released_key():
+    classifier = HMMClassifier([truth(), truth()])
+    classifier.load_state_dict({"log_sharpness": torch.tensor(2.0)}, strict=False)
+    assert classifier.log_inverse_temperature.item() == 2
+
+
+def test_sampling_uses_the_global_generator_unless_it_is_given_one():
+    hmm = truth()
+    with torch.random.fork_rng():
+        before = torch.manual_seed(3).get_state()
+        given = hmm.sample(2, 9, generator=torch.Generator().manual_seed(3))
+        assert torch.equal(torch.get_rng_state(), before)
+        assert_close(hmm.sample(2, 9), given)

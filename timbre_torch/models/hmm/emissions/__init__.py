@@ -1,0 +1,1 @@
+"""The built-in distributions of a frame given its state."""
