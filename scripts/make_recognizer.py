@@ -19,7 +19,7 @@ from timbre_torch.errors import require
 from timbre_torch.features.profile import RATE
 from timbre_torch.files import write_atomically
 from timbre_torch.models.storage import MODEL_FILE
-from timbre_torch.pipelines.transcription.cuts import find_cuts
+from timbre_torch.pipelines.transcription.cuts import cut_recording
 from timbre_torch.synthetic.performances import recording
 from timbre_torch.synthetic.performances.melodies import compose, log_uniform
 from timbre_torch.synthetic.performances.singing import Singer, sing
@@ -87,11 +87,11 @@ def recorded_collections(corpora: Path) -> dict[str, list[Note]]:
 def _phrase_notes(corpora: Path) -> list[Note]:
     notes = []
     for file in read_collection(corpora / "phrases"):
-        cuts, _ = find_cuts(*audio.read(file.path), is_named=False)
-        long = [cut for cut in cuts if cut.end - cut.start > _MIN_SECONDS and not cut.fault]
+        cuts, _ = cut_recording(*audio.read(file.path), is_named=False)
+        long = [note for note, fault in cuts if note.end - note.start > _MIN_SECONDS and not fault]
         notes += [
             Note(file.path, "", file.instrument, round(midi), start=start, end=end)
-            for start, end, midi, _ in at_most(long, _PHRASE_NOTES)
+            for start, end, midi, *_ in at_most(long, _PHRASE_NOTES)
         ]
     return notes
 
@@ -118,7 +118,7 @@ def _sung_notes(folder: Path, lowest_notes: tuple[int, int]) -> list[Note]:
         long = [note for note in sung.notes if note.end - note.start > _MIN_SECONDS]
         notes += [
             Note(path, "", "voice", round(midi), start=start, end=end)
-            for start, end, midi in long[:_SUNG_NOTES]
+            for start, end, midi, *_ in long[:_SUNG_NOTES]
         ]
     return notes
 

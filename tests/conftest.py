@@ -26,13 +26,14 @@ LONG = (
 )
 # Tests of every layer that start no process, and take little time once the kernels are compiled.
 QUICK = (
+    "audio/",
     "cli/test_notes.py",
-    "data/test_collection.py",
-    "data/test_manifest.py",
-    "data/test_names.py",
+    "data/finding/test_collection.py",
+    "data/finding/test_manifests.py",
+    "data/finding/test_names.py",
     "data/test_splits.py",
     "features/test_harmonic.py",
-    "features/test_spectral.py",
+    "features/test_mel.py",
     "formats/",
     "inference/test_hmm.py",
     "models/hmm/test_emissions.py",
@@ -40,7 +41,6 @@ QUICK = (
     "models/test_storage.py",
     "models/test_synthesis.py",
     "test_arguments.py",
-    "test_audio.py",
 )
 
 

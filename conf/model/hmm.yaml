@@ -11,7 +11,7 @@ covariance: full  # or diagonal
 variance_floor: 0.05
 num_codewords: 73
 
-max_transposition: 2  # semitones: training also hears copies up to so much higher and lower
+max_transposition: 2  # semitones: training also uses copies up to so much higher and lower
 em_iterations: 6
 tolerance: 0.001  # nats a frame
 gradient_epochs: 3  # of discriminative fine-tuning

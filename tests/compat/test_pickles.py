@@ -156,6 +156,16 @@ def test_results_come_back_as_public_classes(path):
     assert found and {type(each) for each in found} <= {type(each) for each in records()}
 
 
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.name.split(".")[0])
+def test_a_source_filter_model_takes_the_state_of_a_playable_one(path):
+    model = pickle.loads(stored(path)["models"]["source-filter"][0])
+    assert model.playable is None and model.settings["num_partials"] == 4
+    later = models.SourceFilterModel(**model.settings)
+    models.fit_instrument(later, [0, 1], torch.stack([TONE, TONE.flip(0)]), RATE)
+    model.load_state_dict(later.state_dict())
+    torch.testing.assert_close(play(model), play(later))
+
+
 if __name__ == "__main__":
     pickles = {}
     for name, (build, _) in CASES.items():

@@ -8,6 +8,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tests.fake_device import copies_to_cpu, fake_device
 from tests.signals import padded, tone
+from timbre_torch import pipelines
 from timbre_torch import audio, features, models
 from timbre_torch.audio import mixed_precision
 from timbre_torch.features.curves import smooth_curve
@@ -107,7 +108,7 @@ def test_what_works_on_the_cpu_takes_sound_from_a_device(tmp_path):
         moved = sound.to(device)
         audio.write(tmp_path / "a.wav", moved, RATE)
         assert audio.trim_silence(moved, RATE).shape == (4000,)
-        assert models.describe(moved, RATE).pitch_outline == ["flat"]
+        assert pipelines.describe(moved, RATE).pitch_outline == ["flat"]
     assert_close(audio.read(tmp_path / "a.wav")[0], sound, atol=1e-4, rtol=0)
 
 

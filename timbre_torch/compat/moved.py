@@ -11,6 +11,11 @@ __all__: list[str] = []
 # By the module that had it: each name, and the module that has it now, with any new name.
 # Only `models` still exists. The others are where pickles of earlier releases look for classes.
 MOVED_NAMES = {
+    "data.note": {"Note": "data.note_clip:NoteClip"},
+    "data.sdif": {"PartialsFile": "data"},
+    "features.pitch_track": {"PitchTrack": "features"},
+    "features.spectral": {"Frames": "features"},
+    "features.tracking.tracker": {"TrackedPitch": "models"},
     "models": {
         "Description": "pipelines",
         "FoundNote": "pipelines:NoteEvent",
@@ -26,6 +31,10 @@ MOVED_NAMES = {
         "identify": "pipelines",
         "track_partials": "pipelines",
     },
+    "models.hmm.autoregressive": {"AutoregressiveEmissions": "models"},
+    "models.hmm.categorical": {"CategoricalEmissions": "models"},
+    "models.hmm.counts": {"BernoulliEmissions": "models", "PoissonEmissions": "models"},
+    "models.hmm.gaussian": {"GaussianEmissions": "models"},
     "models.identification.identifying": {"Identification": "pipelines", "Passage": "pipelines"},
     "models.notes.decoding": {"FoundNote": "pipelines:NoteEvent"},
     "models.playing_style.describing": {"PlayedNote": "pipelines"},
@@ -40,6 +49,7 @@ MOVED_NAMES = {
     },
     "models.segmental.description": {"Description": "pipelines", "Movement": "pipelines"},
     "models.segmental.gestures": {"GestureClassifier": "compat.gesture_classifier"},
+    "models.sourcefilter.typical_note": {"NoteCurves": "models"},
 }
 
 # `load` and the tasks used to give the released class, and now give one of today's. By today's

@@ -54,10 +54,10 @@ def envelopes(notes: Profile, num_partials: int) -> PartialEnvelopes:
 def mean_residuals(model: SourceFilterModel, notes: PartialEnvelopes) -> tuple[Tensor, Tensor]:
     """The mean over time of `model.residuals` (batch, partials, instruments), or 0; and whether
     each partial is ever heard (batch, partials, 1). The model is linear, so the mean goes first."""
-    counted, level_db = model._counted(notes)
+    counted, level_db = model._source.observed_partials(notes)
     weights = counted.to(level_db) / counted.sum(1, keepdim=True).clamp_min(1)
     measured = ((notes.partials_db - level_db[..., None]).where(counted, 0) * weights).sum(1)
-    basis = weights.mT @ model._level_basis(level_db, notes.release).flatten(2)
+    basis = weights.mT @ model._source.basis(level_db, notes.release).flatten(2)
     source = torch.einsum("bks,iks->bki", basis, model.source_db.flatten(2))
     hz = harmonic_series(notes.f0_hz, model.num_partials)
     every = torch.arange(len(model.instruments), device=hz.device)

@@ -18,7 +18,7 @@ from timbre_torch.data.finding.collection import holds_single_notes
 from timbre_torch.data.finding.names import parse_filename
 from timbre_torch.data.note_clip import NoteClip, SkippedNote
 from timbre_torch.formats.note_table import read_note_table
-from timbre_torch.pipelines.transcription.cuts import find_cuts
+from timbre_torch.pipelines.transcription.cuts import cut_recording
 
 __all__: list[str] = []
 
@@ -42,8 +42,8 @@ class CutSearch:
     ) -> Sequence[Features]:
         entries = []
         for row, length, hz in zip(waveform, lengths.tolist(), hint_hz.tolist(), strict=True):
-            cuts, warning = find_cuts(row[:length], sample_rate, is_named=math.isfinite(hz))
-            rows = [(cut.start, cut.end, cut.midi, _FAULTS.index(cut.fault)) for cut in cuts]
+            cuts, warning = cut_recording(row[:length], sample_rate, is_named=math.isfinite(hz))
+            rows = [(note.start, note.end, note.midi, _FAULTS.index(fault)) for note, fault in cuts]
             table = torch.tensor(rows, dtype=torch.float64).view(-1, 4)
             entries.append({"notes": table, "warning": encode_text(warning)})
         return entries

@@ -100,7 +100,7 @@ def _two_stages(model: TwoStageClassifier, notes: Notes) -> Iterator[Comparison]
 
 def _end_to_end(model: SegmentalClassifier, notes: Notes, seed: int) -> Iterator[Comparison]:
     """The chains after EM, before any fine-tuning. Over frames, each segment is one step."""
-    outlines, like = outlines_of(model, notes), model.log_sharpness
+    outlines, like = outlines_of(model, notes), model.log_inverse_temperature
 
     def predict(used: Tensor, durations: Sequence[int], labels: Tensor, train: Tensor) -> Tensor:
         scales = Scales().to(like)

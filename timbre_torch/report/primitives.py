@@ -49,7 +49,7 @@ def sections(
 
 def _primitives_picture(model: SegmentalClassifier) -> Picture:
     names = model.instruments[:_MOST_CLASSES]
-    place = torch.linspace(0, 1, _POINTS).to(model.log_sharpness)
+    place = torch.linspace(0, 1, _POINTS).to(model.log_inverse_temperature)
     paths = model.scales.in_units((model.chains.primitives @ bezier_basis(place).T).mT)
     shares = model.chains.mean_shares().tolist()
     with canvas(10, 1.5 * len(names) + 0.6) as figure:

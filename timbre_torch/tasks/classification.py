@@ -78,7 +78,7 @@ class ClassifierTask(Task):
         if notes := self.data.notes("validation"):
             (logits,) = score_notes(lambda batch: [self(batch)], notes, self.collate, self.model)
             labels = labels_of(notes, self.model.instruments)
-            self.model.log_sharpness.data += best_log_scale(logits, labels)
+            self.model.log_inverse_temperature.data.add_(best_log_scale(logits, labels))
 
 
 def labels_of(notes: Notes, instruments: Sequence[str]) -> Tensor:

@@ -11,6 +11,7 @@ from tests.models.contract_cases.case import (
     frames,
     sound,
 )
+from timbre_torch import pipelines
 from timbre_torch import audio, features
 from timbre_torch import models as m
 from timbre_torch.features.frames import length_mask
@@ -41,12 +42,12 @@ def envelopes(_, lengths, amplitude, f0_hz):
 
 
 def identified(_, lengths, waveform):
-    found = m.identify(waveform, RATE, lengths)
+    found = pipelines.identify(waveform, RATE, lengths)
     return [torch.tensor([*own.probabilities.values()]).to(waveform.device) for own in found]
 
 
 def notes(_, lengths, waveform):
-    found = m.find_notes(waveform, RATE, lengths)
+    found = pipelines.find_notes(waveform, RATE, lengths)
     return [torch.tensor(own).to(waveform.device) for own in found]
 
 

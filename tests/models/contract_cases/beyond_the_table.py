@@ -4,6 +4,7 @@ import torch
 
 from tests.models.contract_cases.case import RATE, sound
 from tests.models.contract_cases.others import gestures, ism, source_filter
+from timbre_torch import pipelines
 from timbre_torch import audio, data, features
 from timbre_torch import models as m
 
@@ -53,7 +54,7 @@ def segments():
     model, angles = m.SegmentalModel(torch.eye(2), durations=[2, 3]), torch.eye(2, 7)
     model.posteriors(angles, torch.tensor([7, 5]))
     model.segment(angles, torch.tensor([7, 5])).segments(1)
-    m.Description([], [], [], [], angles[0], angles[1]).sentence("pitch")
+    pipelines.Description([], [], [], [], angles[0], angles[1]).sentence("pitch")
     gestures().new_classifier("pitch")
 
 

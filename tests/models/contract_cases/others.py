@@ -13,6 +13,7 @@ from tests.models.contract_cases.case import (
     method,
     sound,
 )
+from timbre_torch import pipelines
 from timbre_torch import models as m
 
 
@@ -99,7 +100,7 @@ def explained(module, lengths, waveform):
 
 
 def played(waveform, rate):
-    return torch.tensor([note[:3] for note in m.describe_notes(waveform, rate)]).to(waveform.device)
+    return torch.tensor([note[:3] for note in pipelines.describe_notes(waveform, rate)]).to(waveform.device)
 
 
 def recognizer():
@@ -136,7 +137,7 @@ OTHERS = {
     "SegmentalClassifier.forward": classification(gesture_chains),
     "SegmentalClassifier.explain": Case(sound, explained, gesture_chains),
     "describe_notes": alone(played),
-    "describe": alone(lambda waveform, rate: m.describe(waveform, rate).loudness_sones),
+    "describe": alone(lambda waveform, rate: pipelines.describe(waveform, rate).loudness_sones),
     "NoteRecognizer.classify": classification(recognizer),
     "InstrumentRecognizer.classify": classification(with_experts),
 }

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from timbre_torch.arguments import as_count
+from timbre_torch.compat.pickles import restore_hmm
 from timbre_torch.errors import InputError, require
 from timbre_torch.inference import hmm_log_likelihood, hmm_posteriors, hmm_viterbi
 from timbre_torch.inference.logspace import draw, logsumexp
@@ -33,6 +34,8 @@ class HMMBase(ExactZerosModule):
     # `HiddenMarkovModel` defines these, and `initialisation` calls them.
     initialise: Callable[..., None]
     maximise: Callable[..., None]
+
+    __setstate__ = restore_hmm
 
     def __init__(
         self,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from timbre_torch.arguments import ArrayLike, as_integers, misshapen, plain
+from timbre_torch.compat.pickles import restore_bank
 from timbre_torch.errors import require, unknown_name
 from timbre_torch.features import Frames
 from timbre_torch.models.ism.interpolation import interpolate, marks_to_weights, nodes_to_marks
@@ -43,6 +44,8 @@ class InterpolatingStateBank(nn.Module):
     node_states: Tensor
     _starts: Tensor
     """(notes + 1, 2): where each note's states and nodes begin."""
+
+    __setstate__ = restore_bank
 
     def __init__(
         self, names: Sequence[str], sizes: Sequence[Sequence[int]], num_features: int

@@ -82,6 +82,11 @@ class NoteRecognizer(nn.Module):
         self.register_buffer("pooled_log_sharpness", torch.zeros(()))
         self.register_buffer("least_lead", torch.zeros(2))
 
+    @property
+    def log_inverse_temperature(self) -> Tensor:
+        """The log of the factor on the networks' scores, which is stored as `log_sharpness`."""
+        return self.log_sharpness[0]
+
     def forward(self, notes: Profile) -> Recognition:
         """Recognise notes that are already analysed.
 
@@ -109,7 +114,7 @@ class NoteRecognizer(nn.Module):
         Returns:
             Their `Recognition`, on the model's device.
         """
-        waveform = as_waveform(waveform, lengths).to(self.log_sharpness)
+        waveform = as_waveform(waveform, lengths).to(self.log_inverse_temperature)
         return self(note_profile(waveform, sample_rate, lengths))
 
     def classify(
@@ -133,8 +138,8 @@ class NoteRecognizer(nn.Module):
 
     def _open_set_scores(self, notes: Profile) -> tuple[Tensor, Tensor, Tensor]:
         """The fields of `Recognition`, and the probability (batch,) of another instrument."""
-        scores = self._member_logits(as_profile(notes, self.log_sharpness)).log_softmax(2).mean(0)
-        inverse_temperature = self.log_sharpness[0].exp()
+        scores = self._member_logits(as_profile(notes, self.log_inverse_temperature)).log_softmax(2).mean(0)
+        inverse_temperature = self.log_inverse_temperature.exp()
         log_probabilities = (inverse_temperature * scores[:, :-2]).log_softmax(1)
         return log_probabilities, scores.softmax(1)[:, -1], scores[:, :-1].softmax(1)[:, -1]
 

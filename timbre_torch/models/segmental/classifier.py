@@ -37,7 +37,12 @@ class CurveClassifier(nn.Module):
             by_label = (settings["classes"] or {}).get(name, self.instruments)
             self.classes[name] = sorted(set(by_label))
             self.class_of[name] = [self.classes[name].index(each) for each in by_label]
-        self.log_sharpness = nn.Parameter(torch.zeros(()))  # the log inverse temperature
+        self.log_sharpness = nn.Parameter(torch.zeros(()))
+
+    @property
+    def log_inverse_temperature(self) -> Tensor:
+        """The log of the factor on the labels' scores, which is stored as `log_sharpness`."""
+        return self.log_sharpness
 
     def sharpen(self, scores: ArrayLike) -> Tensor:
         """Turn scores into the probabilities of labels, at the learnt temperature.
@@ -51,9 +56,9 @@ class CurveClassifier(nn.Module):
         >>> SegmentalClassifier(["up", "down"]).sharpen([[3.0, 3.0]]).exp().detach()
         tensor([[0.5000, 0.5000]])
         """
-        scores = as_floats("scores", scores, self.log_sharpness.device)
+        scores = as_floats("scores", scores, self.log_inverse_temperature.device)
         require_shapes(scores=(scores, "batch labels"))
-        return (scores * self.log_sharpness.exp()).log_softmax(1)
+        return (scores * self.log_inverse_temperature.exp()).log_softmax(1)
 
     def classify(
         self, waveform: ArrayLike, sample_rate: int, lengths: ArrayLike | None = None
@@ -68,7 +73,7 @@ class CurveClassifier(nn.Module):
         Returns:
             Log probabilities (batch, labels).
         """
-        waveform = as_waveform(waveform, lengths).to(self.log_sharpness.device)
+        waveform = as_waveform(waveform, lengths).to(self.log_inverse_temperature.device)
         return self(self.analyse(waveform, sample_rate, lengths))
 
     def analyse(
@@ -132,7 +137,7 @@ class SegmentalClassifier(CurveClassifier):
         Returns:
             Log probabilities (batch, labels).
         """
-        descriptors = self.scales(outline(as_contours(curves, self.log_sharpness)))
+        descriptors = self.scales(outline(as_contours(curves, self.log_inverse_temperature)))
         return self.sharpen(self.chains(descriptors))
 
     def explain(self, curves: Contours) -> Explanation:
@@ -150,7 +155,7 @@ class SegmentalClassifier(CurveClassifier):
         >>> round(found.end_seconds[0, found.lengths[0] - 1].item(), 1)
         0.5
         """
-        curves = as_contours(curves, self.log_sharpness)
+        curves = as_contours(curves, self.log_inverse_temperature)
         with torch.no_grad():
             outlines = outline(curves)
             return explain(self.chains, self.scales(outlines), outlines)

@@ -166,7 +166,7 @@ class TwoStageClassifier(CurveClassifier):
         >>> model.angles(curves, "pitch").shape, model.segments(curves, "pitch").values.shape[2]
         (torch.Size([1, 87]), 3)
         """
-        curves = as_contours(curves, self.log_sharpness)
+        curves = as_contours(curves, self.log_inverse_temperature)
         require_choice("descriptor", descriptor, DESCRIPTORS)
         with torch.no_grad():
             slopes = self.angles(curves, descriptor)
@@ -184,7 +184,7 @@ class TwoStageClassifier(CurveClassifier):
         Returns:
             Log probabilities (batch, labels).
         """
-        curves = as_contours(curves, self.log_sharpness)
+        curves = as_contours(curves, self.log_inverse_temperature)
         scores = []
         for name in DESCRIPTORS:
             by_class = self.classifiers[name].log_likelihoods(*self.segments(curves, name))

@@ -23,6 +23,7 @@ from timbre_torch.arguments import (
     plain_numbers,
 )
 from timbre_torch.audio.precision import without_autocast
+from timbre_torch.compat.pickles import restore_source_filter
 from timbre_torch.errors import require, require_choice
 from timbre_torch.features import Harmonics, PartialEnvelopes, harmonics, note_pitch
 from timbre_torch.features.envelope import EXCITATIONS, as_envelopes, partial_envelopes
@@ -93,6 +94,8 @@ class SourceFilterModel(nn.Module):
     variance_db2: Tensor  # spline coefficients, shaped as `source_db`
     mean_db: Tensor  # of each partial: the baseline
     contour: Tensor  # attack in seconds, decay in dB per second, release in seconds
+
+    __setstate__ = restore_source_filter
 
     @plain_numbers
     def __init__(
@@ -511,12 +514,6 @@ class SourceFilterModel(nn.Module):
     def _require_full_precision(self) -> None:
         is_half = self.source_db.dtype in (torch.float16, torch.bfloat16)
         require(not is_half, "half precision cannot hold a phase: call float(), or use autocast")
-
-    def _counted(self, notes: PartialEnvelopes) -> tuple[Tensor, Tensor]:
-        return self._source.observed_partials(notes)
-
-    def _level_basis(self, level_db: Tensor, release: Tensor) -> Tensor:
-        return self._source.basis(level_db, release)
 
 
 def as_dynamics(dynamic: ArrayLike | float | None, like: Tensor) -> Tensor:

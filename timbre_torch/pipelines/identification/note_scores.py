@@ -13,7 +13,7 @@ from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.features.profile import measure, opening
 from timbre_torch.models import NoteRecognizer
 from timbre_torch.note_event import NoteEvent
-from timbre_torch.pipelines.transcription.cuts import Cut, cuts_of
+from timbre_torch.pipelines.transcription.cuts import NoteCut, cut_transcription
 from timbre_torch.pipelines.transcription.decoding import WARNINGS, Transcription
 from timbre_torch.pipelines.transcription.envelope import (
     HOP_SECONDS,
@@ -69,7 +69,8 @@ def score_notes(
         level_db, found = levels_db(sound.cpu(), sample_rate), Transcription([], None)
         if cut and not is_one_steady_sound(sound.cpu(), sample_rate, level_db):
             (found,) = transcribe(sound, sample_rate)
-        if cuts := [c for c in cuts_of(found, level_db, is_named=False) if c.end > c.start]:
+        cuts = cut_transcription(found, level_db, is_named=False)
+        if cuts := [each for each in cuts if each.note.end > each.note.start]:
             scores[row] = _score_performance(model, sound, sample_rate, cuts, found)
         else:
             spans[row] = _note_span(found.notes, level_db)
@@ -114,15 +115,15 @@ def _score_single_notes(
 
 
 def _score_performance(
-    model: Classifier, sound: Tensor, sample_rate: int, cuts: list[Cut], found: Transcription
+    model: Classifier, sound: Tensor, sample_rate: int, cuts: list[NoteCut], found: Transcription
 ) -> NoteScores:
-    start, end = torch.tensor([cut[:2] for cut in cuts], dtype=torch.float64).T
+    start, end = torch.tensor([(note.start, note.end) for note, _ in cuts], dtype=torch.float64).T
     trust = torch.tensor([_DOUBTFUL_WEIGHT if cut.fault else 1.0 for cut in cuts])
     weight = trust * ((end - start) / _FULL_SECONDS).clamp_max(1).sqrt()
     most = round(_MAX_NOTE_SECONDS * sample_rate)
-    notes = [sound[round(c.start * sample_rate) : round(c.end * sample_rate)][:most] for c in cuts]
+    notes = [sound[round(note.start * sample_rate) : round(note.end * sample_rate)][:most] for note, _ in cuts]
     # The note finder has the context of the notes around, so its pitch is the better one.
-    f0_hz = sound.new_tensor([midi_to_hz(cut.midi) for cut in cuts])
+    f0_hz = sound.new_tensor([midi_to_hz(cut.note.midi) for cut in cuts])
     order = (end - start).argsort()  # which spares padding
     parts = [
         _score_batch(model, [notes[row] for row in rows.tolist()], sample_rate, f0_hz[rows])

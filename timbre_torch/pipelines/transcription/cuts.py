@@ -221,24 +221,3 @@ def _frame(seconds: float) -> int:
 
 def _seconds(frame: int) -> float:
     return round(frame * HOP_SECONDS, 3)
-
-
-# BRIDGE: all from here on is the old shape of a cut, until its users take `NoteCut`.
-class Cut(NamedTuple):  # BRIDGE
-    start: float
-    end: float
-    midi: float
-    fault: str
-
-
-def _flat(cuts: list[NoteCut]) -> list[Cut]:  # BRIDGE
-    return [Cut(note.start, note.end, note.midi, fault) for note, fault in cuts]
-
-
-def find_cuts(waveform: Tensor, rate: int, *, is_named: bool) -> tuple[list[Cut], str]:  # BRIDGE
-    cuts, warning = cut_recording(waveform, rate, is_named=is_named)
-    return _flat(cuts), warning
-
-
-def cuts_of(found: Transcription, level_db: np.ndarray, *, is_named: bool) -> list[Cut]:  # BRIDGE
-    return _flat(cut_transcription(found, level_db, is_named=is_named))

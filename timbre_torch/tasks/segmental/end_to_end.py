@@ -40,10 +40,10 @@ class EndToEndTraining:
 
     def __init__(self, model: SegmentalClassifier, notes: Notes, seed: int) -> None:
         self.model = self.trained = model
-        labels = labels_of(notes, model.instruments).to(model.log_sharpness.device)
+        labels = labels_of(notes, model.instruments).to(model.log_inverse_temperature.device)
         self.examples = Examples(outlines_of(model, notes), labels)
         start_by_em(model.scales, model.chains, self.examples, torch.Generator().manual_seed(seed))
-        model.log_sharpness.data.fill_(_FIRST_LOG_INVERSE_TEMPERATURE)
+        model.log_inverse_temperature.data.fill_(_FIRST_LOG_INVERSE_TEMPERATURE)
         self._after_em = [each.detach().clone() for each in model.chains.parameters()]
 
     def plan(self, generator: torch.Generator) -> list[Any]:
@@ -62,7 +62,7 @@ class EndToEndTraining:
     def optimizers(self, learning_rate: float, num_steps: float) -> Any:
         """What Lightning's `configure_optimizers` gives: Adam, at a rate that falls to nothing."""
         chains = self.model.chains
-        weights = [chains.log_weights, chains.class_bias, self.model.log_sharpness]
+        weights = [chains.log_weights, chains.class_bias, self.model.log_inverse_temperature]
         others = [each for each in chains.parameters() if each not in set(weights)]
         groups: Any = [{"params": others}, {"params": weights, "lr": _WEIGHT_RATE * learning_rate}]
         optimizer = torch.optim.Adam(groups, learning_rate)

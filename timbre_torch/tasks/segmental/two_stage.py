@@ -53,7 +53,7 @@ class TwoStageTraining:
             return
         model = self.model
         for name in DESCRIPTORS:
-            untrained = model.new_classifier(name).to(model.log_sharpness)
+            untrained = model.new_classifier(name).to(model.log_inverse_temperature)
             labels = classes_of(model, self.notes, name)
             fitted = fit_by_em(untrained, segments_of(model, self.notes, name), labels)
             model.classifiers[name].load_state_dict(fitted.state_dict())
@@ -71,7 +71,7 @@ def segments_of(model: TwoStageClassifier, notes: Notes, descriptor: str) -> Fra
 def classes_of(model: CurveClassifier, notes: Notes, descriptor: str) -> Tensor:
     """Each note's class (notes,) for one descriptor."""
     labels = labels_of(notes, model.instruments)
-    return torch.tensor(model.class_of[descriptor])[labels].to(model.log_sharpness.device)
+    return torch.tensor(model.class_of[descriptor])[labels].to(model.log_inverse_temperature.device)
 
 
 def fit_by_em(classifier: HMMClassifier, sequences: Frames, labels: Tensor) -> HMMClassifier:
