@@ -13,8 +13,8 @@ from torch import Tensor
 
 from benchmarks.command import corpora, memory_gb
 from benchmarks.timing import seconds
-from timbre_torch.data.analysis import read_note
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.data.note_clip import read_note
 from timbre_torch.experiments.k_means import error_ratio, ism_code, k_means_code, sum_codes
 from timbre_torch.features import mel_levels
 from timbre_torch.models import InterpolatingStateModel

@@ -18,8 +18,8 @@ from scipy.fft import dctn, idctn
 from torch import Tensor
 
 from benchmarks.command import corpora
-from timbre_torch.data.analysis import read_note
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.data.note_clip import read_note
 from timbre_torch.features import mel_levels
 from timbre_torch.models import EncodedSound
 from timbre_torch.models.ism.codec import harmonic_levels

@@ -167,6 +167,3 @@ def _by_sample(curve: Tensor, hop: int, samples: int) -> Tensor:
     held = F.pad(curve[None, None], (0, 1), mode="replicate")
     fine = F.interpolate(held, len(curve) * hop + 1, mode="linear", align_corners=True)
     return fine[0, 0, :samples]
-
-
-measured = measure_harmonics  # BRIDGE

@@ -19,7 +19,7 @@ from timbre_torch.models import (
     track_partials,
 )
 from timbre_torch.models.synthesis.additive import snr_db
-from timbre_torch.synthetic import scenes, truth
+from timbre_torch.synthetic import scenes
 
 _SEEDS = range(10**9, 10**9 + 200)  # no default was fitted to these
 
@@ -77,9 +77,9 @@ def generated_scenes() -> None:
         "normalise=True": PartialTracker(normalise=True),
         "greedy": GreedyTracker(),
     }.items():
-        kept = statistics.fmean(truth.keeps_identities(tracker(p), s) for s, p in crossed)
-        counts = [truth.count_links(tracker(peaks), peaks, scene) for scene, peaks in crowded]
-        figures = truth.Links(*map(sum, zip(*counts, strict=True))).figures()
+        kept = statistics.fmean(scenes.keeps_identities(tracker(p), s) for s, p in crossed)
+        counts = [scenes.count_links(tracker(peaks), peaks, scene) for scene, peaks in crowded]
+        figures = scenes.LinkCounts(*map(sum, zip(*counts, strict=True))).figures()
         print(name, f"crossings {kept:.3f}", {key: round(x, 3) for key, x in figures.items()})
 
 

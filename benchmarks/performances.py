@@ -21,13 +21,13 @@ from benchmarks.command import corpora, measure
 from benchmarks.timing import seconds
 from scripts.note_finder.material import HELD_OUT, load_instruments
 from timbre_torch import audio
-from timbre_torch.data.collection import read_collection
-from timbre_torch.features.tracking.spectra import FRAME_RATE, RATE
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.features.pitch.spectra import FRAME_RATE, RATE
 from timbre_torch.models import track_pitch
 from timbre_torch.pipelines.transcription.note_finder import transcribe
-from timbre_torch.synthetic.performances import recording
+from timbre_torch.synthetic import recording
 from timbre_torch.synthetic.performances.melodies import compose
-from timbre_torch.synthetic.performances.playing import play
+from timbre_torch.synthetic.performances.sampler import play
 
 _SWIFT = swift_f0.SwiftF0(threads=1)
 _HALVES = ("development", "reported")
@@ -59,7 +59,7 @@ def flute_in_halls(half: str) -> Iterator[Case]:
         score = [note._replace(start=slower * note.start, end=slower * note.end) for note in score]
         sound, _, notes = play(rng, score, flute.samples, score[-1].end + 1, struck=False)
         sound = recording.reverberate(rng, sound, rng.uniform(1.5, 2.5), rng.uniform(-5, 3))
-        sound = recording.mixed(sound, recording.noise(rng, len(sound)), -35)
+        sound = recording.mix_at_level(sound, recording.background_noise(rng, len(sound)), -35)
         yield Case(torch.from_numpy(sound / abs(sound).max()).float(), RATE, np.array(notes))
 
 

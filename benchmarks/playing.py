@@ -18,9 +18,9 @@ from torch.nn.utils.rnn import pad_sequence
 
 from benchmarks.command import corpora, measure, run
 from timbre_torch import audio, pretrained
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.finding.collection import read_collection
 from timbre_torch.features import note_pitch, yin
-from timbre_torch.features.distance import distance_db, mel_picture, trimmed
+from timbre_torch.features.mel_distance import mel_distance_db, onset_mel_levels, trim_note
 from timbre_torch.features.pitch import hz_to_midi, midi_to_hz
 from timbre_torch.formats.midi_tune import read_tune
 from timbre_torch.models import InstrumentRecognizer, SourceFilterModel, track_pitch
@@ -68,8 +68,8 @@ def distances(
         seconds, f0_hz = len(note.waveform) / RATE, midi_to_hz(note.midi)
         played = play_note(model, name, f0_hz, seconds, note.dynamic, RATE, PlayOptions())
         sampled = sampler_sound(note, train, knows_length=knows_length)
-        real, own, other = (mel_picture(x, RATE) for x in (note.waveform, played, sampled))
-        rows.append((distance_db(real, own), distance_db(real, other)))
+        real, own, other = (onset_mel_levels(x, RATE) for x in (note.waveform, played, sampled))
+        rows.append((mel_distance_db(real, own), mel_distance_db(real, other)))
     return rows
 
 
@@ -95,7 +95,7 @@ def distance(folder: Path) -> None:
         for name in sorted(set(model.instruments) - {"trombone"}):
             splits = defaultdict(list)
             for note in (note for note in notes if note.instrument == name):
-                waveform = trimmed(audio.read(note.path, RATE)[0], RATE)
+                waveform = trim_note(audio.read(note.path, RATE)[0], RATE)
                 splits[note.split].append(RecordedNote(waveform, note.midi or 0, note.dynamic))
             all_rows += (rows := distances(model, name, splits["train"], splits["test"]))
             show(f"{collection} {name}", rows)
@@ -120,7 +120,7 @@ def labelled_notes(path: Path, before: float) -> list[RecordedNote]:
     for line in path.with_suffix(".notes.csv").read_text("utf-8").splitlines()[1:]:
         start, end, midi = map(float, line.split(",")[:3])
         if start + 0.5 <= end <= before:
-            note = trimmed(waveform[round(start * RATE) : round(end * RATE)], RATE)
+            note = trim_note(waveform[round(start * RATE) : round(end * RATE)], RATE)
             notes.append(RecordedNote(note, midi, None))
     return notes
 
@@ -211,7 +211,7 @@ def log_probabilities(recognizer: InstrumentRecognizer, notes: Sequence[Tensor])
 def vote(recognizer: InstrumentRecognizer, played: Tensor, onsets: Tensor) -> str:
     """The recogniser knows single notes, so its log probabilities of the six longest are summed."""
     parts = played.tensor_split((onsets.nonzero()[:, 0] * RATE // 100).tolist())[1:]
-    notes = sorted((trimmed(part, RATE) for part in parts), key=len)[-6:]
+    notes = sorted((trim_note(part, RATE) for part in parts), key=len)[-6:]
     return recognizer.instruments[int(log_probabilities(recognizer, notes).sum(0).argmax())]
 
 

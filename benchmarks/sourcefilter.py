@@ -7,8 +7,8 @@ import torch
 
 from benchmarks import known_instrument as known
 from benchmarks.command import corpora, run
-from timbre_torch.data.analysis import read_note
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.data.note_clip import read_note
 from timbre_torch.features import note_pitch
 from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.models import SourceFilterModel, fit_source_filter

@@ -8,8 +8,8 @@ import torch
 
 from benchmarks.command import run
 from timbre_torch import audio
-from timbre_torch.data.collection import read_collection
-from timbre_torch.data.names import pitch_name
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.formats.note_names import pitch_name
 
 _NOTES, _RATE = 25_000, 16000
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from timbre_torch import data, weights
 from timbre_torch.cli.main import main as timbre_torch
-from timbre_torch.data.collection import sound_files
+from timbre_torch.data.finding.collection import sound_files
 from timbre_torch.files import write_atomically
 from timbre_torch.models.storage import MODEL_FILE
 

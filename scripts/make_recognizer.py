@@ -12,17 +12,18 @@ import torch
 
 from timbre_torch import InputError, audio, weights
 from timbre_torch.cli.main import main as timbre_torch
-from timbre_torch.data.batching import at_most
-from timbre_torch.data.collection import read_collection
-from timbre_torch.data.note import Note
+from timbre_torch.data.batching import subsample
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.errors import require
 from timbre_torch.features.profile import RATE
 from timbre_torch.files import write_atomically
 from timbre_torch.models.storage import MODEL_FILE
 from timbre_torch.pipelines.transcription.cuts import cut_recording
-from timbre_torch.synthetic.performances import recording
-from timbre_torch.synthetic.performances.melodies import compose, log_uniform
+from timbre_torch.synthetic import recording
+from timbre_torch.synthetic.performances.melodies import compose
 from timbre_torch.synthetic.performances.singing import Singer, sing
+from timbre_torch.synthetic.random_curves import log_uniform
 
 OPTIONS = ["model.width=128", "model.epochs=60"]
 # The collections have few sung notes, and none with words. Each range is that of a lowest note.
@@ -73,7 +74,7 @@ def train(
     return folder / "run"
 
 
-def recorded_collections(corpora: Path) -> dict[str, list[Note]]:
+def recorded_collections(corpora: Path) -> dict[str, list[NoteClip]]:
     """The notes of each collection of single notes."""
     require((corpora / "libraries").is_dir(), f"there is no folder {corpora / 'libraries'}")
     libraries = sorted(path for path in (corpora / "libraries").iterdir() if path.is_dir())
@@ -84,19 +85,19 @@ def recorded_collections(corpora: Path) -> dict[str, list[Note]]:
     return found
 
 
-def _phrase_notes(corpora: Path) -> list[Note]:
+def _phrase_notes(corpora: Path) -> list[NoteClip]:
     notes = []
     for file in read_collection(corpora / "phrases"):
         cuts, _ = cut_recording(*audio.read(file.path), is_named=False)
         long = [note for note, fault in cuts if note.end - note.start > _MIN_SECONDS and not fault]
         notes += [
-            Note(file.path, "", file.instrument, round(midi), start=start, end=end)
-            for start, end, midi, *_ in at_most(long, _PHRASE_NOTES)
+            NoteClip(file.path, "", file.instrument, round(midi), start=start, end=end)
+            for start, end, midi, *_ in subsample(long, _PHRASE_NOTES)
         ]
     return notes
 
 
-def _sung_notes(folder: Path, lowest_notes: tuple[int, int]) -> list[Note]:
+def _sung_notes(folder: Path, lowest_notes: tuple[int, int]) -> list[NoteClip]:
     """Notes of a synthetic voice on random syllables. Their recordings go into `folder`."""
     folder.mkdir(parents=True, exist_ok=True)
     notes = []
@@ -113,17 +114,19 @@ def _sung_notes(folder: Path, lowest_notes: tuple[int, int]) -> list[Note]:
         )
         sung = sing(rng, melody, _SUNG_SECONDS, singer)
         sound = recording.in_random_room(rng, sung.waveform, hall_share=0.25)
-        sound = recording.mixed(sound, recording.noise(rng, len(sound)), rng.uniform(-50, -18))
+        sound = recording.mix_at_level(
+            sound, recording.background_noise(rng, len(sound)), rng.uniform(-50, -18)
+        )
         audio.write(path, torch.from_numpy(0.9 * sound / abs(sound).max()).float(), RATE)
         long = [note for note in sung.notes if note.end - note.start > _MIN_SECONDS]
         notes += [
-            Note(path, "", "voice", round(midi), start=start, end=end)
+            NoteClip(path, "", "voice", round(midi), start=start, end=end)
             for start, end, midi, *_ in long[:_SUNG_NOTES]
         ]
     return notes
 
 
-def _write_manifest(path: Path, notes: Iterable[Note]) -> Path:
+def _write_manifest(path: Path, notes: Iterable[NoteClip]) -> Path:
     """Only the Philharmonia keeps its test split, on which the weights are scored."""
     with path.open("w", newline="", encoding="utf-8") as file:
         rows = csv.writer(file)

@@ -9,13 +9,13 @@ from scripts.note_finder.material import Clip
 from scripts.note_finder.training import train
 from tests.signals import hz, tone
 from timbre_torch.features import yin
-from timbre_torch.features.tracking.salience import SalienceNetwork
+from timbre_torch.features.pitch.salience import SalienceNetwork
 from timbre_torch.models.notes.network import NoteNetwork
 from timbre_torch.synthetic.performances.melodies import compose
-from timbre_torch.synthetic.performances.playing import play
-from timbre_torch.synthetic.performances.recording import reverberate
+from timbre_torch.synthetic.performances.sampler import play
 from timbre_torch.synthetic.performances.samples import recorded_sample
 from timbre_torch.synthetic.performances.singing import sing
+from timbre_torch.synthetic.recording import reverberate
 
 
 @pytest.fixture(scope="module")

@@ -239,12 +239,3 @@ def _convert_to_tensor(name: str, value: Any, floats: torch.dtype | None) -> Ten
     except (TypeError, ValueError, RuntimeError) as error:
         wanted = "a tensor, an array or a list of numbers"
         raise InputError(f"{name} must be {wanted}, not {type(value).__name__}: {error}") from None
-
-
-plain = to_builtin  # BRIDGE
-plain_numbers = unwrap_numpy_scalars  # BRIDGE
-floats_beside = float_dtype_of  # BRIDGE
-is_mapped = is_vmapped  # BRIDGE
-one_each = expand_to_batch  # BRIDGE
-expanded = expand_to_fit  # BRIDGE
-misshapen = shape_error  # BRIDGE

@@ -54,6 +54,3 @@ def check_output(path: PathLike, *, overwrite: bool, source: PathLike | None = N
         require(not path.samefile(source), f"{path} is the input file. Name another output")
     require(not path.is_dir(), f"{path} is a folder: name a file to write")
     require(overwrite or not path.exists(), f"{path} exists. Add --overwrite to replace it")
-
-
-remove_drafts = remove_partial_files  # BRIDGE

@@ -62,11 +62,3 @@ def map_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]
 def run_once(work: Callable[[], Result]) -> Result:
     """`work`, done by the first process for all."""
     return map_jobs(lambda _: work(), [0])[0]
-
-
-count = world_size  # BRIDGE
-share = shard  # BRIDGE
-weighted_share = weighted_shard  # BRIDGE
-gathered = all_gather  # BRIDGE
-each = map_jobs  # BRIDGE
-once = run_once  # BRIDGE

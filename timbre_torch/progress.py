@@ -30,6 +30,3 @@ def warn(heading: str, lines: list[str] | None = None, *, most: int = 10) -> Non
     lines = lines or []
     rest = [f"and {len(lines) - most} more"] if len(lines) > most else []
     print_status("\n  ".join([f"warning: {heading}", *lines[:most], *rest]))
-
-
-tell = print_status  # BRIDGE

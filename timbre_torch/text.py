@@ -39,6 +39,3 @@ def _bytes_or_escapes(error: UnicodeError) -> tuple[bytes, int]:
     character = error.object[error.start]
     handler = "surrogateescape" if _STRAY_BYTES.match(character) else "backslashreplace"
     return character.encode("ascii", handler), error.start + 1
-
-
-readable = printable_name  # BRIDGE

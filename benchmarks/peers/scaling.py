@@ -14,7 +14,7 @@ from benchmarks.peers.contest import Call, contest
 from benchmarks.peers.shapes import Shape
 from benchmarks.timing import seconds
 from timbre_torch import features, inference
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.finding.collection import read_collection
 
 
 def tenfold() -> None:

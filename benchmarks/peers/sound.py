@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from benchmarks.partials import real_sounds
 from benchmarks.peers.contest import contest
 from timbre_torch import audio
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.finding.collection import read_collection
 from timbre_torch.features import yin
 from timbre_torch.inference import segmental_viterbi
 from timbre_torch.pipelines import track_partials

@@ -12,7 +12,7 @@ from torch import Tensor
 from benchmarks.recognizer.scoring import Sound
 from timbre_torch import audio
 from timbre_torch.features.profile import RATE
-from timbre_torch.synthetic.performances.recording import reverberate
+from timbre_torch.synthetic.recording import reverberate
 
 
 def in_hall(waveform: Tensor, sample_rate: int) -> Sound:

@@ -13,17 +13,17 @@ import timbre_torch
 from benchmarks.command import corpora
 from benchmarks.recognizer.scoring import Answer, answers, balanced, doubt, heard, summary
 from scripts import make_recognizer
-from scripts.note_finder.material import STRUCK, instruments_of
+from scripts.note_finder.material import STRUCK, load_instruments
 from timbre_torch.compat.recognizer import InstrumentRecognizer
 from timbre_torch.compat.recognizer_training import ShiftedProfiles, expert_scores, fit_experts
-from timbre_torch.data.analysis import Notes, analyse
-from timbre_torch.data.batching import at_most
+from timbre_torch.data.analysis import Notes, analyse_notes
+from timbre_torch.data.batching import subsample
 from timbre_torch.data.cache import FeatureCache
-from timbre_torch.data.note import Note
+from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.features.profile import RATE
-from timbre_torch.synthetic.performances import recording
+from timbre_torch.synthetic import recording
 from timbre_torch.synthetic.performances.melodies import compose
-from timbre_torch.synthetic.performances.playing import play
+from timbre_torch.synthetic.performances.sampler import play
 from timbre_torch.tasks.classification import balanced_accuracy, labels_of
 from timbre_torch.tasks.recognizer.profiles import Profiles
 
@@ -72,9 +72,9 @@ def collections(folder: Path) -> None:
             print(f"  {name},", doubt([answer for answer in untaught if answer.instrument == name]))
 
 
-def _melodies(model: Any, notes: list[Note]) -> Iterator[Answer]:
+def _melodies(model: Any, notes: list[NoteClip]) -> Iterator[Answer]:
     """A quick and a slow one on each instrument, in 1.8 s of reverberation as loud as the sound."""
-    for instrument in instruments_of(notes):
+    for instrument in load_instruments(notes):
         for number, beat in enumerate(_BEATS):
             rng = np.random.default_rng(number)
             tune = compose(rng, _SECONDS, instrument.compass(), beat)
@@ -113,15 +113,15 @@ def experts(folder: Path) -> None:
         print(f"with {choice}: {fmean(own):.3f}", [round(each, 2) for each in own])
 
 
-def _even_sample(collections: list[list[Note]], instruments: list[str]) -> list[Note]:
+def _even_sample(collections: list[list[NoteClip]], instruments: list[str]) -> list[NoteClip]:
     """Up to 40 training notes of each instrument in each collection."""
     return [
         note
         for notes in collections
         for name in instruments
-        for note in at_most([n for n in notes if n.instrument == name and n.split != "test"], 40)
+        for note in subsample([n for n in notes if n.instrument == name and n.split != "test"], 40)
     ]
 
 
-def _analyse(notes: list[Note], extractor: Profiles) -> Notes:
-    return analyse(notes, extractor, FeatureCache(), torch.device("cpu"))[0]
+def _analyse(notes: list[NoteClip], extractor: Profiles) -> Notes:
+    return analyse_notes(notes, extractor, FeatureCache(), torch.device("cpu"))[0]

@@ -10,8 +10,8 @@ from torch import Tensor
 from torchmetrics.functional.classification import binary_calibration_error
 
 from timbre_torch import audio
-from timbre_torch.data.note import Note
-from timbre_torch.data.workers import spread
+from timbre_torch.data.batching import parallel_map
+from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.pipelines import Identification, identify
 from timbre_torch.pipelines.identification.decision import family_of
 
@@ -44,10 +44,12 @@ def heard(model: Any, instrument: str, sound: Sound) -> Answer:
 
 
 def answers(
-    model: Any, files: Sequence[Note], change: Callable[[Tensor, int], Sound] = lambda *x: x
+    model: Any, files: Sequence[NoteClip], change: Callable[[Tensor, int], Sound] = lambda *x: x
 ) -> list[Answer]:
     """The answer for each of the `files`, after a `change`."""
-    return list(spread(lambda x: heard(model, x.instrument, change(*audio.read(x.path))), files))
+    return list(
+        parallel_map(lambda x: heard(model, x.instrument, change(*audio.read(x.path))), files)
+    )
 
 
 def balanced(said: Sequence[Answer], counts: Callable[[Answer], bool] = Answer.is_right) -> float:

@@ -16,8 +16,8 @@ from benchmarks.recognizer import changes
 from benchmarks.recognizer.scoring import answers, balanced, heard, summary
 from scripts.make_recognizer import recorded_collections
 from timbre_torch import audio
-from timbre_torch.data.collection import read_collection
-from timbre_torch.data.note import Note
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.features import note_profile
 from timbre_torch.features.profile import RATE
 
@@ -52,17 +52,17 @@ def notes(model: Any) -> None:
 
 
 @torch.no_grad()
-def _members_say(model: Any, note: Note) -> torch.Tensor:
+def _members_say(model: Any, note: NoteClip) -> torch.Tensor:
     profile = note_profile(*audio.read(note.path))
     return model._member_logits(profile)[:, 0, : len(model.instruments)].argmax(1)
 
 
-def solos(half: str) -> list[Note]:
+def solos(half: str) -> list[NoteClip]:
     """Bach10's stems and SSVD's songs: those that settings were chosen on, or the "test" ones."""
     root, is_test = corpora() / "performances", half == "test"
     stems = sorted(root.glob(f"bach10/*/piece0[{'345' if is_test else '12'}].flac"))
     songs = sorted(root.glob("ssvd/**/*.flac"))[is_test::2]
-    return [Note(p, p.name, p.parent.name if p in stems else "voice") for p in stems + songs]
+    return [NoteClip(p, p.name, p.parent.name if p in stems else "voice") for p in stems + songs]
 
 
 def performances(model: Any, halves: tuple[str, ...] = ("design", "test")) -> None:
@@ -108,7 +108,7 @@ def others(model: Any) -> None:
     library = read_collection(corpora() / "as-shipped" / "ethan-winer")
     library = [replace(note, instrument=note.instrument.removesuffix("_solo")) for note in library]
     print("ethan-winer,", summary(answers(model, library)))
-    songs = [Note(path, "", "voice") for path in sorted(corpora().glob("f0/**/*.flac"))]
+    songs = [NoteClip(path, "", "voice") for path in sorted(corpora().glob("f0/**/*.flac"))]
     print("MIR-1K,", summary(answers(model, songs)))
     noise = torch.randn(5 * RATE, generator=torch.Generator().manual_seed(0))
     sounds = {

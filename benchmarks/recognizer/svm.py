@@ -17,7 +17,7 @@ from benchmarks.command import corpora
 from benchmarks.recognizer.left_out import GROUPS
 from scripts.make_recognizer import recorded_collections
 from timbre_torch import audio
-from timbre_torch.data.note import Note
+from timbre_torch.data.note_clip import NoteClip
 
 _RATE, _SECONDS = 16000, 2  # every collection has this much, so neither gives one away
 
@@ -31,12 +31,12 @@ def _statistics(path: Path) -> np.ndarray:
     return np.concatenate([both.mean(1), both.std(1)])
 
 
-def _trained(notes: Sequence[Note]) -> Any:
+def _trained(notes: Sequence[NoteClip]) -> Any:
     model = make_pipeline(StandardScaler(), SVC(C=10, class_weight="balanced"))
     return model.fit([_statistics(x.path) for x in notes], [x.instrument for x in notes])
 
 
-def _balanced_accuracy(model: Any, notes: Sequence[Note]) -> float:
+def _balanced_accuracy(model: Any, notes: Sequence[NoteClip]) -> float:
     truth, said = [x.instrument for x in notes], model.predict([_statistics(x.path) for x in notes])
     return float(recall_score(truth, said, labels=sorted(set(truth)), average="macro"))
 

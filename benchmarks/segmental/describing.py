@@ -10,7 +10,7 @@ from torch import Tensor
 from benchmarks.command import corpora, measure
 from benchmarks.segmental.material import balanced_accuracy, gestures
 from timbre_torch import audio
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.finding.collection import read_collection
 from timbre_torch.features import loudness
 from timbre_torch.pipelines import describe, describe_notes
 from timbre_torch.pipelines.description.played_notes import main_ornament

@@ -12,7 +12,7 @@ from sklearn.svm import SVC
 
 from benchmarks.segmental.material import Gesture
 from timbre_torch import audio
-from timbre_torch.features.curves import FRAME_RATE, quick_contours
+from timbre_torch.features.curves import FRAME_RATE, ornament_contours
 from timbre_torch.features.outline import gesture_curves
 
 # Seconds, semitones and dB of the voiced frames.
@@ -34,7 +34,7 @@ def swift_curves(path: Path) -> Curves:
 def our_curves(path: Path) -> Curves:
     """Those that the segmental model gets, without their stray pitch."""
     waveform, rate = audio.read(path)
-    curves = gesture_curves(quick_contours(audio.trim_silence(waveform, rate), rate))
+    curves = gesture_curves(ornament_contours(audio.trim_silence(waveform, rate), rate))
     cents, loudness = (curve[0].numpy() for curve in curves)
     frames = np.flatnonzero(np.isfinite(cents) & (loudness > 0))
     return frames / FRAME_RATE, cents[frames] / 100, 10 * np.log2(loudness[frames])

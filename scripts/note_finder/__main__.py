@@ -11,10 +11,10 @@ from scripts.note_finder import notes, pitch
 from scripts.note_finder.material import Clip, Instrument, random_clip, training_instruments
 from scripts.note_finder.training import train
 from timbre_torch import weights
-from timbre_torch.features.tracking.salience import SalienceNetwork
+from timbre_torch.features.pitch.salience import SalienceNetwork
 from timbre_torch.models.notes.network import NoteNetwork
 from timbre_torch.models.storage import write_tensors
-from timbre_torch.progress import progress_bar, tell
+from timbre_torch.progress import print_status, progress_bar
 
 _PITCH_CLIPS, _PITCH_STEPS = 4500, 5300
 _NOTE_CLIPS, _NOTE_STEPS = 6000, 5000
@@ -56,7 +56,7 @@ def _clips(instruments: Sequence[Instrument], first_seed: int, count: int) -> It
 
 def _fit(network: nn.Module, loss_of_batch: Callable[[], Tensor], steps: int) -> None:
     for loss in train(network, loss_of_batch, steps):
-        tell(f"{type(network).__name__}: loss {loss:.4f}")
+        print_status(f"{type(network).__name__}: loss {loss:.4f}")
 
 
 if __name__ == "__main__":

@@ -9,15 +9,16 @@ import numpy as np
 from numpy.random import Generator
 
 from timbre_torch import InputError, audio
-from timbre_torch.data.collection import read_collection
-from timbre_torch.data.note import Note
-from timbre_torch.features.tracking.spectra import RATE
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.data.note_clip import NoteClip
+from timbre_torch.features.pitch.spectra import RATE
 from timbre_torch.progress import progress_bar
-from timbre_torch.synthetic.performances import recording
-from timbre_torch.synthetic.performances.melodies import Performance, compose, log_uniform
-from timbre_torch.synthetic.performances.playing import play
+from timbre_torch.synthetic import recording
+from timbre_torch.synthetic.performances.melodies import Performance, compose
+from timbre_torch.synthetic.performances.sampler import play
 from timbre_torch.synthetic.performances.samples import Sample, recorded_sample, synthetic_samples
 from timbre_torch.synthetic.performances.singing import sing, speak
+from timbre_torch.synthetic.random_curves import log_uniform
 
 SECONDS = 6.0
 HELD_OUT = "ixox"  # a flute, which the benchmark plays in halls
@@ -53,7 +54,7 @@ class Clip(NamedTuple):
     kind: str
 
 
-def load_instruments(notes: Sequence[Note]) -> list[Instrument]:
+def load_instruments(notes: Sequence[NoteClip]) -> list[Instrument]:
     """The instruments of one collection, with those notes whose pitch is sure."""
     samples = defaultdict(list)
     with progress_bar("reading", len(notes), "note") as bar:
@@ -86,14 +87,14 @@ def random_clip(seed: int, instruments: Sequence[Instrument]) -> Clip:
     sound = recording.in_random_room(rng, performance.waveform, hall_share)
     if kind == "sung" and rng.random() < 0.25:  # the accompaniment leaks from the headphones
         leak = recording.in_random_room(rng, _chords(rng, instruments).waveform, 0.3)
-        sound = recording.mixed(sound, leak, rng.uniform(-48, -22))
+        sound = recording.mix_at_level(sound, leak, rng.uniform(-48, -22))
     if rng.random() < 0.2:
-        sound = recording.mixed(sound, recording.hum(rng, count), rng.uniform(-55, -28))
+        sound = recording.mix_at_level(sound, recording.hum(rng, count), rng.uniform(-55, -28))
     sound = recording.through_microphone(rng, sound)
     if rng.random() < 0.9:
         loud = rng.random() < (0.3 if kind in ("sung", "speech") else 0.15)
         decibels = rng.uniform(-14, 2) if loud else rng.uniform(-60, -18)
-        sound = recording.mixed(sound, recording.noise(rng, count), decibels)
+        sound = recording.mix_at_level(sound, recording.background_noise(rng, count), decibels)
     return Clip(performance._replace(waveform=sound.astype(np.float32)), kind)
 
 
@@ -103,7 +104,7 @@ def _perform(rng: Generator, kind: str, instruments: Sequence[Instrument]) -> Pe
     if kind == "chords":
         return _chords(rng, instruments)
     if kind == "noise":
-        sound = recording.noise(rng, round(SECONDS * RATE))
+        sound = recording.background_noise(rng, round(SECONDS * RATE))
         return Performance(sound, np.full(round(100 * SECONDS), np.nan), [])
     if kind == "sung":
         lowest = rng.uniform(40, 62 if rng.random() < 0.9 else 70)
@@ -151,6 +152,3 @@ def _chords(rng: Generator, instruments: Sequence[Instrument]) -> Performance:
         )
     sound = sum(part.waveform * 10 ** (rng.uniform(-5, 0) / 20) for part in parts)
     return Performance(np.asarray(sound), parts[0].midi, parts[0].notes)
-
-
-instruments_of = load_instruments  # BRIDGE

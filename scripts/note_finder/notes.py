@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from scripts.note_finder.material import Clip
-from timbre_torch.features.tracking.salience import SalienceNetwork
-from timbre_torch.features.tracking.spectra import FRAME_RATE, RATE
-from timbre_torch.features.tracking.tracker import conformed, tracked_blocks
+from timbre_torch.features.pitch.salience import SalienceNetwork
+from timbre_torch.features.pitch.spectra import FRAME_RATE, RATE
+from timbre_torch.features.pitch.tracker import prepare_batch, track_blocks
 from timbre_torch.inference import segmental_log_partition
 from timbre_torch.models.notes.inputs import input_features
 from timbre_torch.models.notes.network import (
@@ -43,7 +43,7 @@ def make_examples(clips: Iterable[Clip], salience: SalienceNetwork) -> list[Exam
     """Track each clip's pitch, and turn its score into constraints."""
     examples = []
     for (waveform, midi, notes), kind in clips:
-        (block,) = tracked_blocks(*conformed(torch.from_numpy(waveform), RATE, None), salience)
+        (block,) = track_blocks(*prepare_batch(torch.from_numpy(waveform), RATE, None), salience)
         texture = TEXTURES.index(kind) if kind in TEXTURES else 0
         allowed = _allowed_states(notes, len(midi)) | bool(texture)
         textures = torch.where(torch.from_numpy(midi).isfinite(), texture, -1)

@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from scripts.note_finder.material import Clip
-from timbre_torch.features.tracking import spectra
-from timbre_torch.features.tracking.salience import SalienceNetwork
-from timbre_torch.features.tracking.spectra import NUM_PITCHES, STRIDE
+from timbre_torch.features.pitch import spectra
+from timbre_torch.features.pitch.salience import SalienceNetwork
+from timbre_torch.features.pitch.spectra import NUM_PITCHES, STRIDE
 
 _BATCH_SIZE, _CROP_FRAMES = 14, 44
 _TARGET_SEMITONES = 0.2
@@ -33,7 +33,7 @@ def make_examples(clips: Iterable[Clip]) -> list[Example]:
             # A real recording may be louder elsewhere.
             headroom = 10 ** (1.5 * torch.rand(()) ** 3)
             reference = headroom * spectra.reference_power(spectra.frame_power(batch))
-            short, long = spectra.spectra_of(batch, 0, reference)
+            short, long = spectra.log_spectra(batch, 0, reference)
             truth = torch.from_numpy(midi[::STRIDE]).float()
             examples.append(Example(short[0, ::STRIDE].half(), long[0].half(), truth))
     return examples
@@ -48,7 +48,7 @@ def batch_loss(network: SalienceNetwork, examples: list[Example]) -> Tensor:
         crops.append([values[start : start + _CROP_FRAMES] for values in examples[number]])
     short, long, midi = (torch.stack(column).float() for column in zip(*crops, strict=True))
     salience, voiced = network(short, long), midi.isfinite()
-    distance = spectra.midi_of(torch.arange(NUM_PITCHES)) - midi.nan_to_num()[..., None]
+    distance = spectra.pitch_bin_to_midi(torch.arange(NUM_PITCHES)) - midi.nan_to_num()[..., None]
     target = (-0.5 * (distance / _TARGET_SEMITONES) ** 2).clamp_min(-30).softmax(-1)
     pitch_loss = -((target * salience.log_pitch).sum(-1) * voiced).mean()
     return pitch_loss + F.binary_cross_entropy_with_logits(salience.voicing, voiced.float())

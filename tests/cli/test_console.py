@@ -10,7 +10,7 @@ import pytest
 
 from timbre_torch.cli.main import main
 from timbre_torch.report.canvas import canvas, picture
-from timbre_torch.text import escape_unprintable, readable
+from timbre_torch.text import escape_unprintable, printable_name
 
 RUN = Path(__file__).parents[1] / "stored" / "1" / "hmm"
 STRAY = "caf\udce9"  # how Python names a file that is called "café" in Latin-1
@@ -50,8 +50,8 @@ def test_only_what_would_fail_is_escaped(console, encoding, errors, wanted):
 
 
 def test_stray_bytes_are_read_as_utf8_or_spelt_out():
-    assert readable("A♯".encode().decode("ascii", "surrogateescape")) == "A♯"
-    assert readable(f"♯ {STRAY}") == "♯ caf\\xe9"
+    assert printable_name("A♯".encode().decode("ascii", "surrogateescape")) == "A♯"
+    assert printable_name(f"♯ {STRAY}") == "♯ caf\\xe9"
 
 
 @any_bytes

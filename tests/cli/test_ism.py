@@ -6,8 +6,8 @@ import soundfile
 from torch.testing import assert_close
 
 import timbre_torch
-from timbre_torch.data.analysis import read_note
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.data.note_clip import read_note
 from timbre_torch.features import mel_levels, note_pitch
 from timbre_torch.tasks.ism import ISMTask
 

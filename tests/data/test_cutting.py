@@ -9,7 +9,7 @@ from timbre_torch.data import NoteDataModule
 from timbre_torch.data.finding.collection import DEMO_ROOT
 from timbre_torch.pipelines import NoteEvent
 from timbre_torch.pipelines.transcription import cuts
-from timbre_torch.pipelines.transcription.decoding import Transcription
+from timbre_torch.pipelines.transcription.note_finder import Transcription
 
 SCALE = {"D4": 62, "F4": 65, "Gs4": 68, "B5": 83}
 

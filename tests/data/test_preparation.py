@@ -79,7 +79,7 @@ def test_bad_files_are_skipped_and_named(root, capsys):
     ],
 )
 def test_files_that_may_not_contain_a_note_are_counted(count, warning, capsys):
-    Corpus([], [], doubts=["a.wav sounds like speech"] * count).warn()
+    Corpus([], [], possible_non_notes=["a.wav sounds like speech"] * count).warn()
     assert warning in capsys.readouterr().err
 
 

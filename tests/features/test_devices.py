@@ -8,8 +8,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 
 from tests.fake_device import copies_to_cpu, fake_device
 from tests.signals import padded, tone
-from timbre_torch import pipelines
-from timbre_torch import audio, features, models
+from timbre_torch import audio, features, models, pipelines
 from timbre_torch.audio import mixed_precision
 from timbre_torch.features.curves import smooth_curve
 from timbre_torch.features.mel import deltas

@@ -4,7 +4,7 @@ from torch.testing import assert_close
 
 from timbre_torch.features.curves import FRAME_RATE, Contours
 from timbre_torch.features.outline import outline
-from timbre_torch.features.stray_pitch import without_strays
+from timbre_torch.features.pitch.corrections import remove_outliers
 
 
 def test_hiss_hum_and_an_octave_error_go_and_a_real_leap_stays():
@@ -12,7 +12,7 @@ def test_hiss_hum_and_an_octave_error_go_and_a_real_leap_stays():
     heard = truth.clone()
     heard[:30], heard[60:70], heard[90:] = 10500, truth[60:70] - 1200, 3100
     leap = torch.tensor([6000.0] * 60 + [7200.0] * 40)
-    found = without_strays(torch.stack([heard, leap]), torch.ones(2, 100))
+    found = remove_outliers(torch.stack([heard, leap]), torch.ones(2, 100))
     truth[:30] = truth[90:] = torch.nan
     assert_close(found, torch.stack([truth, leap]), equal_nan=True)
 

@@ -16,7 +16,9 @@ from torch import Tensor, nn
 from timbre_torch import audio, data, features, inference, models, pipelines
 
 # The DataModule's own methods are Lightning's hooks, and take no numbers.
-_PACKAGES = {package: package.__all__ for package in (audio, features, inference, models, pipelines)}
+_PACKAGES = {
+    package: package.__all__ for package in (audio, features, inference, models, pipelines)
+}
 _PACKAGES[models] = [name for name in models.__all__ if name not in pipelines.__all__]
 _PACKAGES[data] = [name for name in data.__all__ if name != "NoteDataModule"]
 _VALUES = [getattr(package, name) for package, names in _PACKAGES.items() for name in names]

@@ -38,7 +38,7 @@ def voice(f0_hz, rate_hz, count):
     f0, numbers = vibrato(time, f0_hz, rate_hz), torch.arange(1, count + 1)
     sound = ((2 * math.pi * f0.cumsum(0)[:, None] * numbers / 44100).sin() / numbers).sum(1).float()
     sound += 1e-3 * torch.randn(len(sound), generator=torch.Generator().manual_seed(count))
-    return f0[::256].float(), note_pairs.measured("", sound, 1.005 * f0.float())
+    return f0[::256].float(), note_pairs.measure_harmonics("", sound, 1.005 * f0.float())
 
 
 def test_a_short_gap_is_closed_and_a_long_one_is_not():

@@ -12,7 +12,7 @@ from timbre_torch.features.formants import formant_peaks
 from timbre_torch.models import AdditiveSynthesizer, GreedyTracker, PartialTracker
 from timbre_torch.models.synthesis.additive import snr_db
 from timbre_torch.pipelines import track_partials
-from timbre_torch.synthetic import scenes, truth
+from timbre_torch.synthetic import scenes
 
 PARAMETERS = {"mu": 0.1, "sigma_f": 25.0, "sigma_a": 0.9, "sigma_fn": 30.0, "sigma_an": 0.7}
 FREE = PARAMETERS | {"gate": None, "max_slope_hz": math.inf}
@@ -126,15 +126,15 @@ def test_births_deaths_and_the_shortest_partial():
 def test_chirps_keep_their_identities_where_their_peaks_merge():
     for seed in range(5):
         scene = scenes.crossing_chirps(seed)
-        assert truth.keeps_identities(track_partials(scene.waveform, 44100), scene)
-        assert not truth.keeps_identities(GreedyTracker()(scene.peaks()), scene)
+        assert scenes.keeps_identities(track_partials(scene.waveform, 44100), scene)
+        assert not scenes.keeps_identities(GreedyTracker()(scene.peaks()), scene)
 
 
 def test_links_among_spurious_peaks_beat_the_greedy_ones():
     scene = scenes.voices(1)
     peaks = scenes.cluttered_peaks(scene, 1)
     ours, greedy = (
-        truth.count_links(tracker(peaks), peaks, scene).figures()["link_f1"]
+        scenes.count_links(tracker(peaks), peaks, scene).figures()["link_f1"]
         for tracker in (PartialTracker(), GreedyTracker())
     )
     assert ours > max(0.95, greedy)

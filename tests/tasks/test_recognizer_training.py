@@ -5,9 +5,10 @@ import pytest
 import torch
 
 from tests.signals import tone
-from timbre_torch.data.note import Note
+from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.features import note_pitch, note_profile
-from timbre_torch.synthetic.excerpts import excerpts, lossy
+from timbre_torch.synthetic.augmentation import random_excerpts
+from timbre_torch.synthetic.recording import through_lossy_codec
 from timbre_torch.tasks.recognizer.augmentation import augment_profiles
 from timbre_torch.tasks.recognizer.muon import orthogonalise
 from timbre_torch.tasks.recognizer.sampling import sampling_weights
@@ -21,7 +22,7 @@ SIZES = {
     ("other", "flute"): 25,
 }
 NOTES = [
-    Note(Path(), "", instrument, collection=collection)
+    NoteClip(Path(), "", instrument, collection=collection)
     for (collection, instrument), size in SIZES.items()
     for _ in range(size)
 ]
@@ -54,7 +55,7 @@ def test_muons_step_is_near_the_orthogonal_factor_of_the_svd(shape):
 
 def test_excerpts_have_the_pitch_that_they_claim_and_many_lengths():
     note = tone(300, [0.3, 0.2, 0.1], rate=16000, seconds=1.5) * torch.hann_window(24000) ** 0.3
-    cuts = excerpts(note, 20, np.random.default_rng(0))
+    cuts = random_excerpts(note, 20, np.random.default_rng(0))
     cents = torch.stack([1200 * (note_pitch(cut, 16000) / (300 * f)).log2() for cut, f in cuts])
     assert (cents.abs() < 40).float().mean() >= 0.7  # in the rest an echo is louder than the note
     seconds = sorted(len(cut) / 16000 for cut, _ in cuts)
@@ -63,7 +64,7 @@ def test_excerpts_have_the_pitch_that_they_claim_and_many_lengths():
 
 def test_the_codec_adds_about_the_noise_that_is_asked_for():
     noise = torch.randn(16000, generator=torch.Generator().manual_seed(0))
-    snr_db = 20 * (noise.norm() / (lossy(noise, 20) - noise).norm()).log10()
+    snr_db = 20 * (noise.norm() / (through_lossy_codec(noise, 20) - noise).norm()).log10()
     assert 20 <= snr_db <= 24  # overlapping frames average some of it away
 
 

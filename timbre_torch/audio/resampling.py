@@ -132,6 +132,3 @@ def _resample_fft(waveform: Tensor, down: int, up: int) -> Tensor:
     ramp = torch.linspace(10, 0, bins, dtype=waveform.dtype, device=waveform.device).clamp(max=1)
     spectrum = spectrum * torch.sin(ramp * math.pi / 2) ** 2
     return torch.fft.irfft(spectrum, periods * up, norm="forward")
-
-
-resampled = resample_last_dim  # BRIDGE

@@ -92,6 +92,3 @@ def _unit_spectrum(frames: np.ndarray) -> np.ndarray:
     samples = frames.ravel()
     power = np.abs(np.fft.rfft((samples - samples.mean()) * _hanning(len(samples)))) ** 2
     return power / max(np.sqrt((power**2).sum()), 1e-300)
-
-
-from timbre_torch.audio.waveforms import finite_samples as mono_samples  # noqa: E402, F401  # fmt: skip  # BRIDGE

@@ -74,6 +74,3 @@ def has_channels_last(samples: Tensor) -> bool:
 def _not_mono_error(samples: Tensor, wanted: str) -> InputError:
     advice = ". If it has several channels, mix them to one" if samples.ndim > 1 else ""
     return InputError(f"{shape_error('waveform', samples, wanted)}{advice}")
-
-
-one_sound = as_mono  # BRIDGE

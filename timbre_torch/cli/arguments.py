@@ -77,8 +77,8 @@ def named_sounds(names: list[str]) -> list[str]:
     sounds: list[str] = []
     for name in names:
         if (folder := Path(name).expanduser()).is_dir():
-            from timbre_torch.audio.decoding import FORMAT_NAMES
-            from timbre_torch.data.collection import sound_files
+            from timbre_torch.audio.decoders import FORMAT_NAMES
+            from timbre_torch.data.finding.collection import sound_files
 
             paths = sorted(sound_files(folder))
             require(paths, f"{folder} holds no sound files ({FORMAT_NAMES})")
@@ -93,7 +93,7 @@ def add_device(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="such as cuda (default: cpu)")
 
 
-def checked_device(name: str) -> "torch.device":
+def check_device(name: str) -> "torch.device":
     """The `--device` of this `name`, if tensors can go there and back."""
     import torch
 

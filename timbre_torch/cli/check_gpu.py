@@ -3,7 +3,7 @@
 import platform
 from typing import TYPE_CHECKING
 
-from timbre_torch.cli.arguments import check_range, checked_device, parser_for
+from timbre_torch.cli.arguments import check_range, check_device, parser_for
 from timbre_torch.errors import require
 
 if TYPE_CHECKING:
@@ -47,7 +47,7 @@ def _cuda_device(name: str) -> "torch.device":
     require(name.partition(":")[0] == "cuda", f"--device must be cuda or cuda:N, not {name}")
     missing = f"there is no CUDA device to check: PyTorch {torch.__version__} finds none"
     require(torch.cuda.is_available(), missing)
-    return checked_device(name)
+    return check_device(name)
 
 
 def _hardware(device: "torch.device") -> str:

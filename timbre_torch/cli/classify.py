@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from timbre_torch.cli.arguments import (
     add_device,
     add_overwrite,
-    checked_device,
+    check_device,
     named_sounds,
     parser_for,
 )
@@ -67,12 +67,12 @@ def parse(parser: argparse.ArgumentParser, arguments: list[str]) -> argparse.Nam
 def name_instruments(model: Any, options: argparse.Namespace) -> None:
     """Print what `model` makes of each of the files."""
     from timbre_torch.formats.labels import label_track
-    from timbre_torch.progress import tell, warn
+    from timbre_torch.progress import print_status, warn
 
-    device, failed = checked_device(options.device), 0
+    device, failed = check_device(options.device), 0
     for name, found in _identify_files(model.to(device), device, options):
         if isinstance(found, str):
-            tell(f"skipped: {found}")
+            print_status(f"skipped: {found}")
             failed += 1
             continue
         if found.has_chords:
@@ -92,13 +92,13 @@ def _identify_files(
     model: Any, device: "torch.device", options: argparse.Namespace
 ) -> Iterator[tuple[str, "Identification | str"]]:
     """Each file's name with its result or its fault, in the order given."""
-    from timbre_torch.data.analysis import extract
-    from timbre_torch.data.note import Note
+    from timbre_torch.data.analysis import extract_features
+    from timbre_torch.data.note_clip import NoteClip
     from timbre_torch.inference.hmm.passes import brief_job
     from timbre_torch.pipelines import identify
     from timbre_torch.progress import progress_bar
 
-    notes = [Note(Path(name).expanduser(), name, "") for name in options.files]
+    notes = [NoteClip(Path(name).expanduser(), name, "") for name in options.files]
     few = len(notes) < _BAR_FROM
 
     def extractor(waveform: Any, sample_rate: int, lengths: Any, hint_hz: Any) -> Any:
@@ -106,10 +106,10 @@ def _identify_files(
         with brief_job() if is_brief else contextlib.nullcontext():
             return identify(waveform, sample_rate, lengths, model=model, one_note=options.one_note)
 
-    results: dict[Note, Any] = {}
+    results: dict[NoteClip, Any] = {}
     bar = progress_bar("classifying", len(notes), "file", done=len(notes) if few else 0)
     with bar:
-        for note, result in extract(notes, extractor, device, finds_onsets=True):
+        for note, result in extract_features(notes, extractor, device, finds_onsets=True):
             results[note] = result
             bar.update()
     return ((note.name, results[note]) for note in notes)

@@ -9,7 +9,6 @@ from timbre_torch.cli.schemas import RunOptions, validate_options
 from timbre_torch.errors import InputError, require
 
 if TYPE_CHECKING:
-    from timbre_torch.data.record import Recorded
     from timbre_torch.runs.folder import RunFolder
 
 __all__: list[str] = []
@@ -44,8 +43,8 @@ def _work(config: dict[str, Any], folder: "RunFolder") -> None:
     task.model = model
     options = data_options(stored["data"], config["data"])
     data = make_data(options, validate_options(RunOptions, {"seed": stored.get("seed")}).seed)
-    data.record = _recorded_notes(run, stored["data"], config["data"])
-    processes.once(lambda: folder.check(config))
+    data.stored_notes = _recorded_notes(run, stored["data"], config["data"])
+    processes.run_once(lambda: folder.check(config))
     evaluate(Job(config, task, experiment, data, trainer_options(config, folder), folder))
 
 
@@ -65,11 +64,11 @@ def data_options(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any
 
 def _recorded_notes(
     run: "RunFolder", stored: dict[str, Any], given: dict[str, Any]
-) -> list["Recorded"]:
+) -> list["StoredNote"]:
     """The run's cuts and splits, if it is scored on its own notes and reads them as it did."""
     from timbre_torch.cli.building import READING_OPTIONS
     from timbre_torch.progress import warn
-    from timbre_torch.runs.notes_list import read_notes_csv
+    from timbre_torch.runs.notes_csv import read_notes_csv
 
     if not _is_own_root(stored, given):
         return []

@@ -10,7 +10,7 @@ from timbre_torch.cli.arguments import (
     add_device,
     add_overwrite,
     add_plot,
-    checked_device,
+    check_device,
     named_sounds,
     parser_for,
 )
@@ -39,9 +39,9 @@ def run(arguments: list[str]) -> None:
     names = named_sounds(options.files)
     plots = _plot_paths(options, names)
     _check_output(options, names)
-    device = checked_device(options.device)
+    device = check_device(options.device)
 
-    from timbre_torch.progress import tell
+    from timbre_torch.progress import print_status
 
     failed = 0
     for name, plot in zip(names, plots, strict=True):
@@ -50,7 +50,7 @@ def run(arguments: list[str]) -> None:
         except InputError as error:
             if len(names) == 1:
                 raise
-            tell(f"skipped: {error}")
+            print_status(f"skipped: {error}")
             failed += 1
     require(not failed, f"{failed} of {len(names)} files could not be used")
 
@@ -78,7 +78,7 @@ def _transcribe(
     name: str, plot: Path | None, device: "torch.device", options: argparse.Namespace
 ) -> None:
     from timbre_torch import audio
-    from timbre_torch.features.tracking.spectra import RATE
+    from timbre_torch.features.pitch.spectra import RATE
     from timbre_torch.pipelines.transcription.note_finder import transcribe
     from timbre_torch.progress import warn
     from timbre_torch.report.notes import note_lines, note_record, notes_file

@@ -5,11 +5,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from timbre_torch.cli import arguments as shared
-from timbre_torch.data.names import parse_dynamic, parse_pitch, pitch_name
 from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.files import check_output
+from timbre_torch.formats.note_names import parse_dynamic, parse_pitch, pitch_name
 from timbre_torch.progress import warn
-from timbre_torch.text import readable
+from timbre_torch.text import printable_name
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -85,7 +85,7 @@ def _play(options: argparse.Namespace) -> None:
         model = pretrained("instruments")
     else:
         model = load_as(options.run, SourceFilterModel, "model=sourcefilter")
-    model.to(shared.checked_device(options.device))
+    model.to(shared.check_device(options.device))
     name = _choose_instrument(model.instruments, options.instrument)
     style = PlayOptions(
         options.seed, options.vibrato, options.vibrato_rate, options.drift, options.noise
@@ -101,7 +101,7 @@ def _choose_instrument(known: tuple[str, ...], wanted: str | None) -> str:
         raise InputError(f"choose an --instrument: {', '.join(known)}")
     name = wanted or known[0]
     if name not in known:
-        name = readable(name)
+        name = printable_name(name)
         name = {each.casefold(): each for each in known}.get(name.casefold(), name)
     require_choice("instrument", name, known)
     return name
@@ -139,7 +139,7 @@ def _play_like(
     model: "SourceFilterModel", name: str, options: argparse.Namespace, style: "PlayOptions"
 ) -> "Tensor":
     from timbre_torch import audio
-    from timbre_torch.features.tracking.spectra import RATE
+    from timbre_torch.features.pitch.spectra import RATE
     from timbre_torch.pipelines.playing.imitation import analyse_performance, play_performance
 
     recording, _ = audio.read(options.like, RATE)

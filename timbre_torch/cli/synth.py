@@ -38,10 +38,10 @@ def run(arguments: list[str]) -> None:
 
 def _read(options: argparse.Namespace) -> "SinesAndNoise":
     from timbre_torch.data import SinesAndNoise, read_sdif, read_sines_and_noise
-    from timbre_torch.formats.partials_table import read_csv
+    from timbre_torch.formats.partials_table import read_partials_table
 
     if options.file.suffix.lower() == ".csv":
-        return SinesAndNoise(read_csv(options.file.expanduser()), None, None)
+        return SinesAndNoise(read_partials_table(options.file.expanduser()), None, None)
     if options.no_noise:
         partials, seconds = read_sdif(options.file, split_gaps=True)
         return SinesAndNoise(partials, None, seconds)

@@ -50,7 +50,7 @@ def _track(options: argparse.Namespace) -> None:
     from timbre_torch import audio, features, models, pipelines
     from timbre_torch.data import write_sdif
     from timbre_torch.features.peaks import HOP_SECONDS
-    from timbre_torch.formats.partials_table import write_csv
+    from timbre_torch.formats.partials_table import write_partials_table
     from timbre_torch.models.storage import load_as
     from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS, snr_db
     from timbre_torch.progress import warn
@@ -73,7 +73,7 @@ def _track(options: argparse.Namespace) -> None:
     residual = models.AdditiveSynthesizer(sample_rate=rate).residual(partials, waveform)
     noise = features.noise_envelope(residual, rate) if options.noise else None
     if options.output.suffix.lower() == ".csv":
-        write_csv(options.output, partials)
+        write_partials_table(options.output, partials)
     else:
         write_sdif(options.output, partials, seconds=len(waveform) / rate, noise=noise)
     if options.residual:

@@ -42,5 +42,5 @@ def _work(config: dict[str, Any], folder: "RunFolder") -> None:
     options.pop("_experiment_", None)
     options |= {key: task.hparams.get(key) for key, value in options.items() if value is None}
     config = config | {"model": options, "data": config["data"] | {"root": data.given.root}}
-    processes.once(lambda: folder.check(config))
+    processes.run_once(lambda: folder.check(config))
     train(Job(config, task, experiment, data, trainer_options(config, folder), folder))

@@ -9,12 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch import inference
-from timbre_torch.arguments import ArrayLike, plain_numbers
+from timbre_torch.arguments import ArrayLike, unwrap_numpy_scalars
 from timbre_torch.compat.moved import ReleasedClass
 from timbre_torch.errors import require, require_choice
 from timbre_torch.features import Contours, Frames
+from timbre_torch.features.batches import length_mask
 from timbre_torch.features.curves import FRAME_RATE, as_contours
-from timbre_torch.features.frames import length_mask
 from timbre_torch.models import Explanation, SegmentalClassifier, TwoStageClassifier
 from timbre_torch.models.segmental.chains import GestureChains
 from timbre_torch.models.segmental.classifier import DESCRIPTORS, gesture_contours
@@ -38,7 +38,7 @@ class GestureClassifier(TwoStageClassifier, metaclass=ReleasedClass):
     num_states, variance_floor, smoothing_seconds, segment_features = 3, 0.2, 0.2, 3
     spans = {"pitch": 600.0, "loudness": 5.0}  # noqa: RUF012
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self,
         instruments: Sequence[str],

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import plain_numbers
+from timbre_torch.arguments import unwrap_numpy_scalars
 from timbre_torch.compat import recognizer_experts as experts
 from timbre_torch.compat.moved import ReleasedClass
 from timbre_torch.errors import require
+from timbre_torch.features.batches import as_record
 from timbre_torch.features.profile import MAX_HZ, NUM_CEPSTRA, Profile, as_profile
-from timbre_torch.features.records import as_record
 from timbre_torch.models import NoteRecognizer, Recognition, SourceFilterModel
 from timbre_torch.models.recognizer.ensemble import Ensemble
 from timbre_torch.models.recognizer.frame_features import partial_features
@@ -70,7 +70,7 @@ class InstrumentRecognizer(NoteRecognizer, metaclass=ReleasedClass):
     familiar_from: Tensor  # the cepstral log-likelihood a frame at which the gate is half open
     # `log_sharpness` is that for unfamiliar notes, and that for familiar ones.
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self,
         instruments: Sequence[str],

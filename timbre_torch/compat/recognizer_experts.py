@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.features import Harmonics, PartialEnvelopes, Profile, partial_envelopes
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.batches import length_mask
 from timbre_torch.features.harmonic import harmonic_series
 from timbre_torch.features.profile import FLOOR_DB
 from timbre_torch.models import GaussianEmissions, HiddenMarkovModel, HMMClassifier

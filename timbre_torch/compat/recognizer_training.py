@@ -12,22 +12,22 @@ from torch.nn.utils.rnn import pad_sequence
 from timbre_torch.compat.recognizer import ExpertScores, InstrumentRecognizer
 from timbre_torch.compat.recognizer_experts import envelopes, hmm_features
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.batching import at_most
+from timbre_torch.data.batching import subsample
 from timbre_torch.data.cache import Features
 from timbre_torch.errors import require
-from timbre_torch.features.profile import MAX_FRAMES, Profile, cepstra, opening
+from timbre_torch.features.profile import MAX_FRAMES, Profile, cut_openings, profile_cepstra
 from timbre_torch.models import fit_source_filter
 from timbre_torch.models.recognizer.frame_features import partial_features
 from timbre_torch.models.settings import rebuild
 from timbre_torch.progress import progress_bar
-from timbre_torch.synthetic.impostors import impostor
+from timbre_torch.synthetic.out_of_distribution import non_note_sound
 from timbre_torch.tasks.classification import best_log_scale, labels_of
 from timbre_torch.tasks.recognizer.augmentation import augment_profiles
 from timbre_torch.tasks.recognizer.calibration import HeldOut
 from timbre_torch.tasks.recognizer.profiles import Profiles, collate, generated_features
 from timbre_torch.tasks.recognizer.sampling import EpochSampler
 from timbre_torch.tasks.recognizer.training import EnsembleTraining
-from timbre_torch.tasks.scoring import placed, score_notes
+from timbre_torch.tasks.scoring import move_to_model, score_notes
 
 __all__: list[str] = []
 
@@ -64,9 +64,9 @@ class ShiftedProfiles(Profiles):
         self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
     ) -> Sequence[Features]:
         notes = super().__call__(waveform, sample_rate, lengths, hint_hz)
-        openings = opening(waveform, sample_rate, lengths)
+        openings = cut_openings(waveform, sample_rate, lengths)
         for shift in _SEMITONES:
-            for note, values in zip(notes, cepstra(*openings, shift), strict=True):
+            for note, values in zip(notes, profile_cepstra(*openings, shift), strict=True):
                 note[f"cepstra.{shift:+}"] = values[: len(note["cepstra.0"])].half()
         return notes
 
@@ -119,7 +119,7 @@ class _FirstSampler(EpochSampler):
         return F.pad(seen.float(), (0, len(self.generated)), value=1)
 
     def _generate(self, count: int, seed: int) -> list[list[Features]]:
-        return [generated_features(impostor, count, seed, Profiles(1))]
+        return [generated_features(non_note_sound, count, seed, Profiles(1))]
 
     def _weights(self) -> Tensor:
         return 1 / self.labels.bincount()[self.labels]
@@ -165,26 +165,26 @@ def fit_experts(model: InstrumentRecognizer, notes: Notes, rooms: int, seed: int
             own = [item for item in notes if item.note.instrument == name]
             octaves = torch.tensor([item.f0_hz for item in own]).log2()
             model.pitch_range[label] = torch.stack(octaves.aminmax())
-            features = [item.features() for item in at_most(own, most)]
+            features = [item.features() for item in subsample(own, most)]
             copies = collate([(note, copy) for copy in (0, *range(rooms + 1)) for note in features])
-            copies = augment_profiles(placed(copies, model), generator)
+            copies = augment_profiles(move_to_model(copies, model), generator)
             frames = hmm_features(copies)
             model.harmonic.models[label].fit(*frames, max_iterations=_EM_ITERATIONS, seed=seed)
             keys = ["cepstra.0", *(f"cepstra.{shift:+}" for shift in _SEMITONES)]
             rows = [note[key].float() for note in features for key in keys]
-            frames = placed((pad_sequence(rows, True), torch.tensor([*map(len, rows)])), model)
+            frames = move_to_model((pad_sequence(rows, True), torch.tensor([*map(len, rows)])), model)
             model.cepstral.models[label].fit(*frames, max_iterations=_EM_ITERATIONS, seed=seed)
             plain += [({k: v for k, v in note.items() if k.endswith(".0")}, 0) for note in features]
             labels += [label] * len(features)
             bar.update()
-    measured = envelopes(placed(collate(plain), model), model.source_filter.num_partials)
+    measured = envelopes(move_to_model(collate(plain), model), model.source_filter.num_partials)
     fit_source_filter(model.source_filter, torch.tensor(labels), measured)
 
 
 @torch.no_grad()
 def _calibrate_experts(model: InstrumentRecognizer, notes: Notes, *, held_out: bool) -> None:
     """Find from `notes` what is familiar, and if they are `held_out` how sure to be."""
-    notes = at_most(notes, _MOST_IN_ALL)
+    notes = subsample(notes, _MOST_IN_ALL)
     own = expert_scores(model, notes)
     model.familiar_from.copy_(own.cepstral.amax(1).quantile(1 - _FAMILIAR_SHARE))
     if not held_out:
@@ -207,4 +207,4 @@ def expert_scores(
         generator = torch.Generator().manual_seed(int(some[0].key[:8], 16))
         return augment_profiles(batch, generator, _CALIBRATION_STRENGTH) if moved else batch
 
-    return ExpertScores(*placed(score_notes(model.opinions, notes, profiles, model), model))
+    return ExpertScores(*move_to_model(score_notes(model.opinions, notes, profiles, model), model))

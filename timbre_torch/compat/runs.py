@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from timbre_torch.progress import tell
+from timbre_torch.progress import print_status
 
 __all__: list[str] = []
 
@@ -33,7 +33,7 @@ def options_to_resume(
     former = {key: value for key, value in added.items() if key not in stored}
     for key, value in former.items():
         if given.get(key) not in (value, None):
-            tell(f"this run began before {group}.{key} existed, so it goes on with {value}")
+            print_status(f"this run began before {group}.{key} existed, so it goes on with {value}")
     for key, value in _FORMER_DEFAULTS.get(name, {}).items():
         if given.get(key) is None and stored.get(key) == value:
             former[key] = value

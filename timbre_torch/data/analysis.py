@@ -105,10 +105,10 @@ def analyse_notes(
                 bar.update()
         return results
 
-    if processes.count() > 1:
+    if processes.world_size() > 1:
         # Each process analyses a share of the files, and then finds the others' in the cache.
-        analyse([note for own in processes.share(group_by_file(notes)) for note in own])
-        processes.gathered(None)
+        analyse([note for own in processes.shard(group_by_file(notes)) for note in own])
+        processes.all_gather(None)
     by_note = analyse(notes)
     results = [by_note[note] for note in notes]
     skipped = [result for result in results if isinstance(result, SkippedNote)]
@@ -243,8 +243,3 @@ def _extract_batch(
         {name: value.cpu() for name, value in own.items()} if isinstance(own, dict) else own
         for own in found
     ]
-
-
-analyse = analyse_notes  # BRIDGE
-extract = extract_features  # BRIDGE
-from timbre_torch.data.note_clip import read_note as read_note  # noqa: E402, E501, F401, I001, RUF100  # fmt: skip  # BRIDGE

@@ -82,7 +82,3 @@ def parallel_map(work: Callable[[Item], Result], jobs: Sequence[Item]) -> Iterat
     finally:
         pool.shutdown(cancel_futures=True)
         torch.set_num_threads(threads)  # for threads that start later
-
-
-at_most = subsample  # BRIDGE
-bucketed = bucket_by_length  # BRIDGE

@@ -10,7 +10,7 @@ from timbre_torch.data.finding.class_folders import FolderRules
 from timbre_torch.data.finding.collection import read_collection
 from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.errors import require
-from timbre_torch.text import readable
+from timbre_torch.text import printable_name
 
 __all__: list[str] = []
 
@@ -44,7 +44,7 @@ class DataSource(NamedTuple):
         """Each collection's root."""
         return [*self.root] if isinstance(self.root, list) else [self.root]
 
-    def place(self) -> str:
+    def describe(self) -> str:
         """The roots, for messages."""
         return self.description or " and ".join(root or "the demo notes" for root in self.roots())
 
@@ -105,7 +105,7 @@ def collection_name(root: str | None) -> str:
         return "demo"
     path = Path(root).expanduser().absolute()
     is_manifest = path.name.lower() == "manifest.csv"
-    return readable(path.parent.name if is_manifest else path.name.removesuffix(".csv"))
+    return printable_name(path.parent.name if is_manifest else path.name.removesuffix(".csv"))
 
 
 def _knows_only_folders(known: Collection[str], instrument: str, folders: set[str]) -> bool:

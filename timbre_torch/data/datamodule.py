@@ -14,7 +14,7 @@ from torch.nn.utils.rnn import pad_sequence
 from torch.utils.data import DataLoader
 
 from timbre_torch import audio, processes
-from timbre_torch.arguments import plain, plain_numbers
+from timbre_torch.arguments import to_builtin, unwrap_numpy_scalars
 from timbre_torch.data.analysis import AnalysedNote, Extractor, Notes, Readable
 from timbre_torch.data.cache import Features
 from timbre_torch.data.data_source import DataSource
@@ -23,7 +23,7 @@ from timbre_torch.data.preparation import Corpus, prepare_corpus
 from timbre_torch.data.stored_splits import StoredNote
 from timbre_torch.errors import InputError, require, require_choice, require_positive
 from timbre_torch.files import PathLike
-from timbre_torch.progress import tell
+from timbre_torch.progress import print_status
 
 __all__ = ["NoteBatch", "NoteDataModule"]
 
@@ -107,7 +107,7 @@ class NoteDataModule(LightningDataModule):
     corpus: Corpus
     instruments: list[str]
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self,
         root: PathLike | Sequence[PathLike] | None = None,
@@ -135,7 +135,7 @@ class NoteDataModule(LightningDataModule):
         names = [instruments] if isinstance(instruments, str) else instruments
         self.given = self.source = DataSource(
             None if root is None else _absolute_roots(root),
-            None if names is None else list(plain(names)),
+            None if names is None else list(to_builtin(names)),
             test_fraction,
             validation_fraction,
             None if cache_dir is None else os.fspath(cache_dir),
@@ -146,7 +146,7 @@ class NoteDataModule(LightningDataModule):
             libraries=libraries,
             groups=groups,
         )
-        self.record: Sequence[StoredNote] = ()  # a run's cuts and splits of these notes, to keep
+        self.stored_notes: Sequence[StoredNote] = ()  # a run's cuts and splits, to keep
         self.split, self.sample_rate, self.max_seconds = split, sample_rate, max_seconds
         self.batch_size, self.num_workers = batch_size, num_workers
         self._task: Any = None
@@ -176,7 +176,7 @@ class NoteDataModule(LightningDataModule):
         self.corpus.warn()
         self.instruments = sorted({item.note.instrument for item in self.corpus.notes})
         if stage == "fit" and generalises and not self.notes("train"):
-            raise InputError(f"{self.source.place()} has no usable note in its train split")
+            raise InputError(f"{self.source.describe()} has no usable note in its train split")
         self._holds_every_split = every_split
 
     def _set_up_again(self, stage: str) -> None:
@@ -221,7 +221,7 @@ class NoteDataModule(LightningDataModule):
             self.source,
             device=device,
             known=known,
-            stored=self.record,
+            stored=self.stored_notes,
             tell=self._tell_once,
         )
         if task is None:
@@ -235,7 +235,7 @@ class NoteDataModule(LightningDataModule):
     def _tell_once(self, line: str) -> None:
         if processes.rank() == 0 and line not in self._told:
             self._told.add(line)
-            tell(line)
+            print_status(line)
 
     def _waveform_loader(self, split: str, shuffle: bool) -> DataLoader:
         notes: Any = self.notes(split)

@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
 from timbre_torch.data.note_clip import NoteClip, SkippedNote
-from timbre_torch.progress import tell
+from timbre_torch.progress import print_status
 
 __all__: list[str] = []
 
@@ -20,7 +20,7 @@ _CUT_SOURCES = {
 @functools.cache
 def tell_once(line: str) -> None:
     """Print a line unless it has been printed: a run may read one collection several times."""
-    tell(line)
+    print_status(line)
 
 
 def plural(count: int, noun: str) -> str:

@@ -35,7 +35,7 @@ class Corpus:
     """Notes of instruments that the model does not know."""
     left_out: list[SkippedNote] = field(default_factory=list)
     """Notes that were found in recordings, but are too short or too doubtful."""
-    doubts: list[str] = field(default_factory=list)
+    possible_non_notes: list[str] = field(default_factory=list)
     """About files that are treated as one note, but may not contain one."""
     remarks: list[str] = field(default_factory=list)
     """How the files were cut, renamed and split, in sentences."""
@@ -56,9 +56,9 @@ class Corpus:
         for item in self.notes:
             named = None if item.note.midi_is_measured else item.note.midi
             if named is not None and item.f0_hz is not None:
-                heard = hz_to_midi(item.f0_hz)
-                if abs(error := heard - named) > 1:
-                    sound = f"{pitch_name(round(heard))} ({error:+.1f} semitones)"
+                measured = hz_to_midi(item.f0_hz)
+                if abs(error := measured - named) > 1:
+                    sound = f"{pitch_name(round(measured))} ({error:+.1f} semitones)"
                     result.append((item.note, sound))
         return result
 
@@ -76,10 +76,10 @@ class Corpus:
             if skipped:
                 reasons = dict.fromkeys(item.reason for item in skipped)
                 warn(f"skipped {plural(len(skipped), noun)}", list(reasons))
-        if count := len(self.doubts):
+        if count := len(self.possible_non_notes):
             treated = f"{'it' if count == 1 else 'each'} was treated as one"
-            warn(f"{plural(count, 'file')} may not contain a note; {treated}", self.doubts)
-        if lines := [f"{note.title} sounds as {heard}" for note, heard in self.misnamed()]:
+            warn(f"{plural(count, 'file')} may not contain a note; {treated}", self.possible_non_notes)
+        if lines := [f"{note.title} sounds as {measured}" for note, measured in self.misnamed()]:
             notes = plural(len(lines), "note")
             warn(f"the named pitch is wrong for {notes}; the measured pitch is used", lines)
         if self.unknown:
@@ -107,13 +107,13 @@ def prepare_corpus(
         stored: The cuts and splits that a run had for these notes, which are then kept.
         tell: Gets a line about each step.
     """
-    where, cache = source.place(), FeatureCache(source.cache_dir)
+    where, cache = source.describe(), FeatureCache(source.cache_dir)
     files = _find_files(source, known)
     noun = "gesture" if source.classifies == "gestures" else "instrument"
     tell(describe_instruments(files, noun))
 
     cut = cut_recordings(files, source, cache, device) if source.cut else CutNotes(files)
-    corpus = Corpus([], cut.skipped, left_out=cut.left_out, doubts=cut.warnings)
+    corpus = Corpus([], cut.skipped, left_out=cut.left_out, possible_non_notes=cut.warnings)
     notes, corpus.remarks = cut.notes, describe_cuts(cut.notes, cut.left_out)
     _require_usable(notes, corpus, where)
     if source.correct_octaves and source.root is not None:
@@ -171,7 +171,7 @@ def _find_files(source: DataSource, known: Collection[str] | None) -> list[NoteC
     notes = source.list_notes(known)
     if source.instruments is not None:
         notes = select_instruments(notes, source.instruments, known or ())
-        require(notes, f"{source.place()} has no notes of {', '.join(source.instruments)}")
+        require(notes, f"{source.describe()} has no notes of {', '.join(source.instruments)}")
     return notes if source.cut else ignore_cuts(notes)
 
 

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from timbre_torch import audio
-from timbre_torch.data.collection import read_collection
+from timbre_torch.data.finding.collection import read_collection
 from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.features.formants import formant_peaks
 from timbre_torch.models import PartialTracker
-from timbre_torch.models.storage import rebuilt
+from timbre_torch.models.settings import rebuild
 from timbre_torch.report.tracks import Panel
 from timbre_torch.synthetic import scenes
 
@@ -34,7 +34,7 @@ def case_sounds(percussion: str | None, speech: str | None) -> dict[str, Sound]:
 
 def paper_cases(tracker: PartialTracker, sounds: dict[str, Sound]) -> list[Panel]:
     """The first two have few enough peaks for the paper's own exhaustive search."""
-    exact = rebuilt(tracker, beam=None)
+    exact = rebuild(tracker, beam=None)
     exact.load_state_dict(tracker.state_dict())
     time, generator = torch.arange(float(_FRAMES)), torch.Generator().manual_seed(0)
     lines = {

@@ -11,10 +11,10 @@ from timbre_torch.data.analysis import Notes
 from timbre_torch.data.splits import pitch_folds
 from timbre_torch.errors import require
 from timbre_torch.models import SourceFilterModel
+from timbre_torch.models.settings import rebuild
 from timbre_torch.models.sourcefilter.calibration import scored_partials
 from timbre_torch.models.sourcefilter.fitting import fit_ranges, solve
 from timbre_torch.models.sourcefilter.objective import roughness_matrix
-from timbre_torch.models.storage import rebuilt
 from timbre_torch.progress import progress_bar
 from timbre_torch.report import sourcefilter as report
 from timbre_torch.report.page import Cell, Outcome
@@ -63,7 +63,7 @@ class CrossValidation(Experiment):
                     continue
                 for segments, octaves in shapes:
                     shape = {"level_segments": segments, "filter_octaves": octaves}
-                    model = rebuilt(like, instruments=[name], **shape).to(like.source_db)
+                    model = rebuild(like, instruments=[name], **shape).to(like.source_db)
                     rows.append(_held_out_errors(model, own, folds, task.smoothness))
                     bar.update()
                 errors[name] = torch.stack(rows)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.batching import at_most, in_batches
+from timbre_torch.data.batching import in_batches, subsample
 from timbre_torch.errors import require, require_choice
 from timbre_torch.models import Codebook, InterpolatingStateModel
 from timbre_torch.models.ism.fitting import Method
@@ -64,7 +64,7 @@ class AgainstKMeans(Experiment):
             return Outcome()
         own = task.options["method"], task.options["num_states"]
         comparison = _compare_methods(notes, task.levels(notes), self._fit_codes(task, notes), own)
-        sample = task.levels(at_most(notes, _RATE_NOTES))
+        sample = task.levels(subsample(notes, _RATE_NOTES))
         return comparison + _rate_and_distortion(sample, task.seed)
 
     def _fit_codes(self, task: ISMTask, notes: Notes) -> Codes:

@@ -12,7 +12,7 @@ from timbre_torch.report import partials as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.report.tracks import Panel
 from timbre_torch.runs.experiment import Experiment
-from timbre_torch.synthetic import scenes, truth
+from timbre_torch.synthetic import scenes
 from timbre_torch.tasks import PartialsTask
 
 __all__: list[str] = []
@@ -53,9 +53,9 @@ class Links(Experiment):
             crossed.append((chirps, chirps.peaks()))
         figures, metrics = {}, dict[str, float]()
         for name, tracker in trackers.items():
-            counts = [truth.count_links(tracker(peaks), peaks, scene) for scene, peaks in crowded]
-            kept = [truth.keeps_identities(tracker(peaks), scene) for scene, peaks in crossed]
-            figures[name] = truth.Links(*map(sum, zip(*counts, strict=True))).figures()
+            counts = [scenes.count_links(tracker(peaks), peaks, scene) for scene, peaks in crowded]
+            kept = [scenes.keeps_identities(tracker(peaks), scene) for scene, peaks in crossed]
+            figures[name] = scenes.LinkCounts(*map(sum, zip(*counts, strict=True))).figures()
             figures[name]["crossings_kept"] = statistics.fmean(kept)
             prefix = "test/greedy_" if name == "greedy" else "test/"
             metrics |= {prefix + key: value for key, value in figures[name].items()}

@@ -18,7 +18,7 @@ from timbre_torch.report import segmental as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.runs.experiment import Experiment
 from timbre_torch.tasks.classification import balanced_accuracy
-from timbre_torch.tasks.scoring import placed
+from timbre_torch.tasks.scoring import move_to_model
 from timbre_torch.tasks.segmental import SegmentalTask
 from timbre_torch.tasks.segmental.augmentation import Examples
 from timbre_torch.tasks.segmental.curves import collate
@@ -86,7 +86,7 @@ def _two_stages(model: TwoStageClassifier, notes: Notes) -> Iterator[Comparison]
         held_out = values[~train]
         return classifier(held_out, lengths[~train], observed=held_out.isfinite()).argmax(1)
 
-    curves = placed(collate(notes), model)
+    curves = move_to_model(collate(notes), model)
     for name, curve in zip(DESCRIPTORS, curves, strict=False):
         yield name, "segments", partial(predict, name, "segments", segments_of(model, notes, name))
         columns, over = [model.angles(curves, name)], "frames"

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-from timbre_torch.data.collection import read_collection
-from timbre_torch.data.corpus import load_corpus
-from timbre_torch.data.source import collection_name
+from timbre_torch.data.data_source import collection_name
+from timbre_torch.data.finding.collection import read_collection
+from timbre_torch.data.preparation import prepare_corpus
 from timbre_torch.report import recognizer as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.runs.experiment import Experiment
@@ -34,7 +34,7 @@ class AcrossCollections(Experiment):
             if len(known & {note.instrument.casefold() for note in read_collection(root)}) > 1:
                 other = source._replace(root=root, instruments=None)
                 extractor = task.extractor(training=False)
-                notes = load_corpus(other, extractor, task.device, known=model.instruments).notes
+                notes = prepare_corpus(other, extractor, task.device, known=model.instruments).notes
                 scores, none = score_notes(model, notes, task.collate, model)
                 labels = labels_of(notes, model.instruments)
                 across[collection_name(root)] = score_collection(scores, none, labels)

@@ -46,7 +46,3 @@ def partial_ratios(inharmonicity: Tensor, count: int) -> Tensor:
     numbers = torch.arange(1, count + 1, device=inharmonicity.device, dtype=inharmonicity.dtype)
     stiffness = inharmonicity[..., None]
     return numbers * ((1 + stiffness * numbers.square()) / (1 + stiffness)).sqrt()
-
-
-MOST_PARTIALS = MAX_PARTIALS  # BRIDGE
-at_positions = interpolate  # BRIDGE

@@ -187,8 +187,3 @@ def slope_angles(curve: Tensor, span: float, frame_rate: float = FRAME_RATE) -> 
     change, missing = curve.diff(), curve.diff().isnan()
     slope = change.masked_fill(missing, 0) * (frame_rate / span)
     return F.pad(slope.atan().masked_fill(missing, torch.nan), (1, 0), value=torch.nan)
-
-
-SILENT = SILENCE_RATIO  # BRIDGE
-quick_contours = ornament_contours  # BRIDGE
-smoothed = smooth_curve  # BRIDGE

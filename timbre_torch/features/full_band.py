@@ -173,6 +173,3 @@ def _average_within_bands(power: Tensor, partial_hz: Tensor) -> Tensor:
     position = bands.band_position(partial_hz)
     weights = (1 - (position[:, None] - position).abs()).clamp_min(0)
     return power @ (weights / weights.sum(0))
-
-
-full_band = measure_full_band  # BRIDGE

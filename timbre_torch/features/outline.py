@@ -6,10 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.audio.precision import without_autocast
-from timbre_torch.features.curves import FRAME_RATE, SILENT, Contours
-from timbre_torch.features.frames import length_mask
-from timbre_torch.features.stray_pitch import without_strays
+from timbre_torch.audio.mixed_precision import without_autocast
+from timbre_torch.features.batches import length_mask
+from timbre_torch.features.curves import FRAME_RATE, SILENCE_RATIO, Contours
+from timbre_torch.features.pitch.corrections import remove_outliers
 from timbre_torch.features.vibrato import FLUTTER_LAGS, SWING_LAGS, measure_oscillation
 
 __all__: list[str] = []
@@ -62,7 +62,7 @@ def outline(curves: Contours) -> Outline:
 
         narrow = triangles(_TREND_STEPS * step.clamp_min(1))
         wide = triangles((_SWING_STEPS * step).clamp_min(_SWING_SECONDS * FRAME_RATE))
-        level = loudness.clamp_min(SILENT).log2()
+        level = loudness.clamp_min(SILENCE_RATIO).log2()
         audible = level.where(inside & (loudness > _FAINT), torch.nan)
         cents = cents.where(inside, torch.nan)
         centred = cents - cents.detach().nanmean(1, keepdim=True).nan_to_num()  # for precision
@@ -86,7 +86,7 @@ def gesture_curves(curves: Contours) -> tuple[Tensor, Tensor]:
     valid = length_mask(curves.lengths.to(curves.pitch_cents.device), curves.pitch_cents.shape[1])
     sones = curves.loudness_sones.where(valid & curves.loudness_sones.isfinite(), 0)
     loudness = sones / sones.amax(1, keepdim=True).clamp_min(1e-12)
-    return without_strays(curves.pitch_cents.where(valid, torch.nan), loudness), loudness
+    return remove_outliers(curves.pitch_cents.where(valid, torch.nan), loudness), loudness
 
 
 def _gesture_extent(voiced: Tensor, loudness: Tensor) -> tuple[Tensor, Tensor]:

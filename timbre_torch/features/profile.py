@@ -139,8 +139,3 @@ def _find_onset_and_end(note: Tensor, step: int) -> tuple[int, int]:
     before, after = F.pad(power[0], (1, 0))[first : first + 2].clamp_min(1e-37).sqrt().tolist()
     share = (math.sqrt(thresholds[0]) - before) / (after - before) if after > before else 0
     return round((first + share) * step), (last + 1) * step
-
-
-measure = measure_profile  # BRIDGE
-cepstra = profile_cepstra  # BRIDGE
-opening = cut_openings  # BRIDGE

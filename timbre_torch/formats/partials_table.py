@@ -49,7 +49,3 @@ def read_partials_table(path: Path) -> Partials:
     except InputError as error:
         raise InputError(f"cannot read {path}: {error}") from error
     return partials
-
-
-read_csv = read_partials_table  # BRIDGE
-write_csv = write_partials_table  # BRIDGE

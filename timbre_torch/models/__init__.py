@@ -3,16 +3,16 @@
 from typing import Any
 
 from timbre_torch.compat.moved import MOVED_NAMES, find_moved
-from timbre_torch.features.tracking.tracker import TrackedPitch, track_pitch
+from timbre_torch.features.pitch.tracker import TrackedPitch, track_pitch
 from timbre_torch.models.bspline import bspline_basis
 from timbre_torch.models.codebook import Codebook
-from timbre_torch.models.hmm.autoregressive import AutoregressiveEmissions
 from timbre_torch.models.hmm.baum_welch import BaumWelch
-from timbre_torch.models.hmm.categorical import CategoricalEmissions
 from timbre_torch.models.hmm.classifier import HMMClassifier
-from timbre_torch.models.hmm.counts import BernoulliEmissions, PoissonEmissions
+from timbre_torch.models.hmm.emissions.autoregressive import AutoregressiveEmissions
+from timbre_torch.models.hmm.emissions.categorical import CategoricalEmissions
+from timbre_torch.models.hmm.emissions.counts import BernoulliEmissions, PoissonEmissions
+from timbre_torch.models.hmm.emissions.gaussian import GaussianEmissions
 from timbre_torch.models.hmm.explicit_duration import ExplicitDurationHMM
-from timbre_torch.models.hmm.gaussian import GaussianEmissions
 from timbre_torch.models.hmm.model import HiddenMarkovModel
 from timbre_torch.models.hmm.streaming import Filtered, FixedLagViterbi
 from timbre_torch.models.hmm.timbre import TimbreClassifier
@@ -29,7 +29,7 @@ from timbre_torch.models.segmental.two_stage import TwoStageClassifier
 from timbre_torch.models.sourcefilter.fitting import fit_source_filter
 from timbre_torch.models.sourcefilter.instrument import fit_instrument
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
-from timbre_torch.models.sourcefilter.typical_note import NoteCurves
+from timbre_torch.models.sourcefilter.note_curves import NoteCurves
 from timbre_torch.models.synthesis.additive import AdditiveSynthesizer
 from timbre_torch.models.synthesis.envelope_noise import render_noise
 from timbre_torch.models.synthesis.harmonic import HarmonicSynthesizer

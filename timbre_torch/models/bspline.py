@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.arguments import ArrayLike, as_count, as_floats, device_of, misshapen
+from timbre_torch.arguments import ArrayLike, as_count, as_floats, device_of, shape_error
 
 __all__ = ["bspline_basis"]
 
@@ -28,7 +28,7 @@ def bspline_basis(x: ArrayLike | float, edges: ArrayLike, order: int) -> Tensor:
     """
     x, edges = as_floats("x", x, device_of(x, edges)), as_floats("edges", edges)
     if edges.ndim != 1 or len(edges) < 2 or not (edges.diff() > 0).all():
-        raise misshapen("edges", edges, "two or more increasing values (segments + 1,)")
+        raise shape_error("edges", edges, "two or more increasing values (segments + 1,)")
     return dense_basis(x, edges, as_count("order", order))
 
 

@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import as_count, as_floats, misshapen
+from timbre_torch.arguments import as_count, as_floats, shape_error
 from timbre_torch.errors import require
 
 __all__ = ["Codebook"]
@@ -71,7 +71,7 @@ class Codebook(nn.Module):
         """
         vectors = self._as_vectors(vectors)
         if vectors.ndim != 2 or not len(vectors):
-            raise misshapen("vectors", vectors, f"(count, {vectors.shape[-1]}) for k-means")
+            raise shape_error("vectors", vectors, f"(count, {vectors.shape[-1]}) for k-means")
         require(vectors.isfinite().all(), "the vectors hold NaN or infinite values")
         num_starts, seed = as_count("num_starts", num_starts), as_count("seed", seed, -(2**63))
         centre = vectors.mean(0)
@@ -90,7 +90,7 @@ class Codebook(nn.Module):
     def _as_vectors(self, vectors: Tensor) -> Tensor:
         vectors = as_floats("vectors", vectors, self.codewords.device)
         if vectors.shape[-1:] != self.codewords.shape[1:]:
-            raise misshapen("vectors", vectors, f"(..., {self.codewords.shape[1]})")
+            raise shape_error("vectors", vectors, f"(..., {self.codewords.shape[1]})")
         return vectors
 
 

@@ -8,7 +8,7 @@ from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from timbre_torch import limits
-from timbre_torch.arguments import plain
+from timbre_torch.arguments import to_builtin
 
 __all__: list[str] = []
 
@@ -20,7 +20,7 @@ Model = TypeVar("Model", bound=nn.Module)
 def settings_of(arguments: dict[str, Any]) -> dict[str, Any]:
     """A model's `settings`, from `locals()` on the first line of its constructor."""
     given = {name: value for name, value in arguments.items() if name not in ("self", "__class__")}
-    return plain(given)
+    return to_builtin(given)
 
 
 def rebuild(model: Model, **changes: object) -> Model:

@@ -124,7 +124,3 @@ def _model_class(name: str, path: Path) -> type[nn.Module]:
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise InputError(f"{path} holds no model that this timbre_torch knows ({name})")
     return kind
-
-
-from timbre_torch.models.settings import rebuild as rebuilt  # noqa: E402, F401  # BRIDGE
-from timbre_torch.models.settings import settings_of  # noqa: E402, F401  # BRIDGE

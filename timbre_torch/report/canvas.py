@@ -14,7 +14,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from timbre_torch.report.page import Picture
-from timbre_torch.text import readable
+from timbre_torch.text import printable_name
 
 __all__: list[str] = []
 
@@ -56,7 +56,7 @@ def picture(figure: Figure, description: str) -> Picture:
     for parent in (figure, *figure.axes):
         for child in parent.get_children():
             if isinstance(child, Text):  # a title may name a file, and fonts refuse stray bytes
-                child.set_text(readable(child.get_text()))
+                child.set_text(printable_name(child.get_text()))
     buffer = io.BytesIO()
     quick = {"compress_level": 3}  # 3% larger than the default, in 60% of the time
     figure.savefig(buffer, format="png", dpi=120, metadata={"Software": None}, pil_kwargs=quick)

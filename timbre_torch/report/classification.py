@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from timbre_torch.data.analysis import Notes, read_note
+from timbre_torch.data.analysis import Notes
+from timbre_torch.data.note_clip import read_note
 from timbre_torch.report.canvas import canvas, picture
 from timbre_torch.report.page import Block, Cell, Outcome, Picture, Player, Section, Table
 

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from timbre_torch.data.analysis import AnalysedNote, Notes, read_note
-from timbre_torch.features.timbre import FRONT_ENDS, attack_span
+from timbre_torch.data.analysis import AnalysedNote, Notes
+from timbre_torch.data.note_clip import read_note
+from timbre_torch.features.cepstra import FRONT_ENDS, attack_span
 from timbre_torch.models import BaumWelch, TimbreClassifier
-from timbre_torch.progress import tell
+from timbre_torch.progress import print_status
 from timbre_torch.report.canvas import ORANGE, canvas, picture
 from timbre_torch.report.classification import Predictions, results
 from timbre_torch.report.page import Outcome, Picture, Section
@@ -39,7 +40,7 @@ def outcome(
         result.sections.append(Section("Training", [text, picture]))
         result.metrics["train/em_iterations"] = len(objectives)
     if objectives:
-        tell(text)
+        print_status(text)
         result.metrics["train/em_objective"] = objectives[-1].mean().item()
     if losses:
         result.metrics["train/loss"] = losses[-1]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from timbre_torch.data.analysis import AnalysedNote
-from timbre_torch.data.batching import at_most
+from timbre_torch.data.batching import subsample
 from timbre_torch.models import InterpolatingStateModel
 from timbre_torch.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, picture
 from timbre_torch.report.page import Cell, Outcome, Picture, Section, Table
@@ -25,7 +25,7 @@ def outcome(examples: Sequence[tuple[AnalysedNote, InterpolatingStateModel]]) ->
     by_length = sorted(examples, key=lambda pair: min(pair[0].frames, _LONG_FRAMES))
     longest = {item.note.instrument: (item, model) for item, model in by_length}
     result = Outcome(title="Interpolating state model")
-    if shown := at_most([longest[name] for name in sorted(longest)], _EXAMPLES):
+    if shown := subsample([longest[name] for name in sorted(longest)], _EXAMPLES):
         text = "Three mel bands of a note (thin) and of its model (thick). The numbers are states."
         result.sections.append(Section("Examples", [text, _example_picture(shown)]))
     return result

@@ -13,11 +13,11 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from torch import Tensor
 
-from timbre_torch.data.names import pitch_name
 from timbre_torch.features.curves import FRAME_RATE as CURVE_RATE
-from timbre_torch.features.tracking import spectra
-from timbre_torch.features.tracking.spectra import FIRST_PITCH_BIN, FRAME_RATE, NUM_BINS
+from timbre_torch.features.pitch import spectra
+from timbre_torch.features.pitch.spectra import FIRST_PITCH_BIN, FRAME_RATE, NUM_BINS
 from timbre_torch.formats.midi import nearest_keys
+from timbre_torch.formats.note_names import pitch_name
 from timbre_torch.note_event import NoteEvent
 from timbre_torch.pipelines.description.played_notes import PerformanceAnalysis
 from timbre_torch.report.canvas import BLUE, GREEN, GREY, ORANGE, canvas, picture
@@ -70,10 +70,10 @@ def _draw_spectrogram(
     chunks = []
     for start in range(first, first + count, spectra.STRIDE * step * 100):
         frames = min(spectra.STRIDE * step * 100, first + count - start)
-        levels = spectra.spectra_of(waveform[None], start, loudest.expand(1, frames)).long
+        levels = spectra.log_spectra(waveform[None], start, loudest.expand(1, frames)).long
         chunks.append(torch.max_pool1d(levels.mT, step, ceil_mode=True)[0])
     edge_bins = torch.tensor([-0.5, NUM_BINS - 0.5]) - FIRST_PITCH_BIN
-    lowest, highest = spectra.midi_of(edge_bins).tolist()
+    lowest, highest = spectra.pitch_bin_to_midi(edge_bins).tolist()
     extent = (first - 1) / FRAME_RATE, (first + count - 1) / FRAME_RATE, lowest, highest
     image = torch.cat(chunks, 1).numpy()
     axes.imshow(

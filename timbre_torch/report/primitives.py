@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from timbre_torch.features.curves import FRAME_RATE, Contours
-from timbre_torch.features.oscillation import SWING_PER_AMPLITUDE
 from timbre_torch.features.outline import gesture_curves
+from timbre_torch.features.vibrato import SWING_PER_AMPLITUDE
 from timbre_torch.models import SegmentalClassifier
 from timbre_torch.models.segmental.chains import NUM_PRIMITIVES, NUM_STAGES, bezier_basis
 from timbre_torch.models.segmental.descriptors import NAMES

@@ -1,6 +1,6 @@
 """The page of a whole run: what it was given, its results, and the files to check."""
 
-from timbre_torch.data.corpus import Corpus
+from timbre_torch.data.preparation import Corpus
 from timbre_torch.report.page import Block, Outcome, Section, Table, render_page
 
 __all__: list[str] = []
@@ -24,11 +24,11 @@ def page(outcome: Outcome, summary: str, corpus: Corpus) -> str:
     faults: list[Block] = []
     if reasons := dict.fromkeys(item.reason for item in corpus.skipped):
         faults.append(Table(["skipped"], [[reason] for reason in reasons]))
-    if corpus.doubts:
-        faults.append(Table(["taken as one note"], [[doubt] for doubt in corpus.doubts]))
+    if corpus.possible_non_notes:
+        faults.append(Table(["may not contain a note"], [[line] for line in corpus.possible_non_notes]))
     if count := len(corpus.unknown):
         faults.append(f"Left out, as the model does not know their instruments: {count} notes.")
-    if misnamed := [[note.title, heard] for note, heard in corpus.misnamed()]:
+    if misnamed := [[note.title, measured] for note, measured in corpus.misnamed()]:
         text = "These notes are over a semitone from their names. The measured pitch was used."
         faults += [text, Table(["file", "sounds as"], misnamed)]
     sections = [*outcome.sections]

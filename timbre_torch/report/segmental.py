@@ -16,7 +16,7 @@ from timbre_torch.features.curves import FRAME_RATE, Contours
 from timbre_torch.models import SegmentalClassifier, TwoStageClassifier
 from timbre_torch.models.segmental.classifier import DESCRIPTORS, CurveClassifier
 from timbre_torch.pipelines import Description
-from timbre_torch.pipelines.description.movements import NAMES
+from timbre_torch.pipelines.description.movements import PRIMITIVES
 from timbre_torch.report import primitives
 from timbre_torch.report.canvas import BLUE, GREY, canvas, picture
 from timbre_torch.report.classification import Predictions, results
@@ -74,7 +74,7 @@ def rounds(
 
 def description_picture(description: Description, title: str) -> Picture:
     """Both curves, shaded by their movements."""
-    slope = dict(zip(NAMES, np.linspace(-1, 1, len(NAMES)), strict=True))
+    slope = dict(zip(PRIMITIVES, np.linspace(-1, 1, len(PRIMITIVES)), strict=True))
     with canvas(10, 5.2) as figure:
         figure.suptitle(title, x=0.01, ha="left")
         panels = figure.subplots(2, sharex=True, gridspec_kw={"hspace": 0.05})

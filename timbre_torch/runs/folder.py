@@ -14,7 +14,7 @@ import filelock
 import yaml
 
 from timbre_torch.errors import InputError, require
-from timbre_torch.files import PathLike, remove_drafts, write_atomically
+from timbre_torch.files import PathLike, remove_partial_files, write_atomically
 from timbre_torch.models.storage import MODEL_FILE, check_version
 
 __all__: list[str] = []
@@ -87,7 +87,7 @@ class RunFolder:
             for path in self._results():
                 path.unlink(missing_ok=True)
         for folder in (self.path, self.checkpoint.parent):
-            remove_drafts(folder)
+            remove_partial_files(folder)
         if not self.resumes(config):
             stored = {"format_version": FORMAT_VERSION} | config
             text = yaml.safe_dump(stored, sort_keys=False, allow_unicode=True)

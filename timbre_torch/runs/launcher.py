@@ -48,7 +48,7 @@ def launch(work: Work, config: Config, default_parent: Path) -> dict[str, float]
     with contextlib.ExitStack() as stack:
         if count > 1 and not spawns:
             _join_process_group(config, stack)
-        folder = processes.once(
+        folder = processes.run_once(
             lambda: stack.enter_context(claim_folder(config["output_dir"], default_parent))
         )
         with stop_on_signals(_resume_advice(config, folder)):
@@ -56,7 +56,7 @@ def launch(work: Work, config: Config, default_parent: Path) -> dict[str, float]
                 _spawn(work, config, folder, count)
             else:
                 work(config, folder)
-        return processes.once(folder.read_metrics)
+        return processes.run_once(folder.read_metrics)
 
 
 def _resume_advice(config: Config, folder: RunFolder) -> str:

@@ -12,13 +12,13 @@ from timbre_torch import processes
 from timbre_torch.data.datamodule import NoteDataModule
 from timbre_torch.files import write_atomically
 from timbre_torch.models.storage import save
-from timbre_torch.progress import tell, warn
+from timbre_torch.progress import print_status, warn
 from timbre_torch.report import run as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.runs.checkpoints import EveryEpoch, SafetensorsIO, fingerprint
 from timbre_torch.runs.experiment import Experiment
 from timbre_torch.runs.folder import RunFolder
-from timbre_torch.runs.notes_list import notes_csv
+from timbre_torch.runs.notes_csv import format_notes_csv
 from timbre_torch.runs.trainer import running_trainer
 from timbre_torch.tasks.task import Task
 
@@ -42,9 +42,9 @@ def train(job: Job) -> None:
     """Train, or resume from the folder's checkpoint, and score the validation and test notes."""
     config, task, experiment, data, _, folder = job
     experiment.before_training()
-    resumed = processes.once(lambda: folder.resumes(config))
+    resumed = processes.run_once(lambda: folder.resumes(config))
     if resumed:
-        tell(f"resuming from {folder.checkpoint}")
+        print_status(f"resuming from {folder.checkpoint}")
     holds_out = getattr(task, "generalises", True)
 
     def training_notes() -> str:
@@ -53,13 +53,13 @@ def train(job: Job) -> None:
 
     epochs = getattr(task, "epochs", _LIGHTNING_EPOCHS)
     # Nothing is overwritten until the notes have been read and the model is built.
-    begin = LambdaCallback(on_fit_start=lambda *_: processes.once(lambda: folder.begin(config)))
+    begin = LambdaCallback(on_fit_start=lambda *_: processes.run_once(lambda: folder.begin(config)))
     callbacks = [begin, EveryEpoch(folder.checkpoint)]
     with running_trainer(job.trainer_options, config, folder, epochs, callbacks) as trainer:
         trainer.strategy.checkpoint_io = SafetensorsIO(training_notes)
         trainer.fit(task, datamodule=data, ckpt_path=folder.checkpoint if resumed else None)
         if isinstance(task, Task):
-            processes.once(lambda: save(copy.deepcopy(task.model).float(), folder.model))
+            processes.run_once(lambda: save(copy.deepcopy(task.model).float(), folder.model))
         if not data.notes("test"):
             warn("there is no test note, so the model is not scored")
         metrics = _run_loop(trainer.validate, job) if is_overridden("validation_step", task) else {}
@@ -71,7 +71,7 @@ def train(job: Job) -> None:
             "test/notes": len(data.notes("test")),
         }
         outcome += _own_outcome(task) + Outcome(metrics=metrics | counts)
-        summary = report.training_summary(outcome, counts, data.source.place())
+        summary = report.training_summary(outcome, counts, data.source.describe())
         _write_results(job, trainer, outcome, summary)
 
 
@@ -84,8 +84,8 @@ def evaluate(job: Job) -> None:
         outcome = experiment.after_evaluation(task.to(trainer.strategy.root_device), stored)
         count = len(data.corpus.notes)
         outcome += _own_outcome(task) + Outcome(metrics={**metrics, "test/notes": count})
-        processes.once(lambda: folder.begin(config))
-        summary = report.evaluation_summary(config["run"], count, data.source.place(), data.split)
+        processes.run_once(lambda: folder.begin(config))
+        summary = report.evaluation_summary(config["run"], count, data.source.describe(), data.split)
         _write_results(job, trainer, outcome, summary)
 
 
@@ -119,7 +119,7 @@ def _write_results(job: Job, trainer: Trainer, outcome: Outcome, summary: str) -
     for logger in trainer.loggers:
         logger.log_metrics(unlogged, trainer.global_step)
         logger.save()
-    write_atomically(folder.notes, notes_csv(corpus))
+    write_atomically(folder.notes, format_notes_csv(corpus))
     write_atomically(folder.report, report.page(outcome, summary, corpus))
     folder.finish(metrics)
     for table in outcome.tables:

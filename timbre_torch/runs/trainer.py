@@ -21,7 +21,7 @@ from timbre_torch.errors import InputError, require
 from timbre_torch.progress import progress_bar
 from timbre_torch.runs.cluster import make_trainer
 from timbre_torch.runs.folder import RunFolder
-from timbre_torch.text import readable
+from timbre_torch.text import printable_name
 
 __all__: list[str] = []
 
@@ -76,7 +76,7 @@ def running_trainer(
     try:
         for logger in trainer.loggers:
             _prepare_for_any_name(logger, trainer)
-            logger.log_hyperparams(apply_to_collection(config, str, readable))
+            logger.log_hyperparams(apply_to_collection(config, str, printable_name))
         yield trainer
     except (MisconfigurationException, RuntimeError, ValueError) as error:
         about_options = re.search("Early stopping conditioned|val_check_interval", str(error))
@@ -92,7 +92,7 @@ def running_trainer(
 def _prepare_for_any_name(logger: Logger, trainer: Trainer) -> None:
     if isinstance(logger, CSVLogger) and trainer.is_global_zero:
         logger.experiment._fs = _InUTF8(logger.experiment._fs)
-    if isinstance(logger, TensorBoardLogger) and readable(path := logger.root_dir) != path:
+    if isinstance(logger, TensorBoardLogger) and printable_name(path := logger.root_dir) != path:
         fault = f"TensorBoard cannot write to {path}, which is not text in this locale"
         raise InputError(f"{fault}. Set another output_dir or logger.save_dir")
 

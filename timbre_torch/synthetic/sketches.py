@@ -132,6 +132,3 @@ def _add_room(sound: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     response = np.append(1, tail / np.linalg.norm(tail) * 10 ** (-15 / 20))
     wet = convolve(sound, response, circular=True)  # `sound` ends in silence
     return wet + 2e-4 * rng.normal(size=len(wet))
-
-
-sketches = generate_sketches  # BRIDGE

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmetrics.functional import classification as metrics
 
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.source import Source
+from timbre_torch.data.data_source import DataSource
 from timbre_torch.report.classification import Predictions
 from timbre_torch.tasks.scoring import Numbered, score_notes
 from timbre_torch.tasks.task import Task
@@ -27,7 +27,7 @@ class ClassifierTask(Task):
 
     predictions: Predictions | None = None
 
-    def collection(self, source: Source) -> Source:
+    def collection(self, source: DataSource) -> DataSource:
         return source._replace(classifies="instruments")
 
     def validation_step(self, batch: Numbered) -> None:

@@ -10,16 +10,16 @@ from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch import processes
 from timbre_torch.data.analysis import AnalysedNote, Notes
-from timbre_torch.data.batching import Batches, at_most, epoch_generator, in_batches
+from timbre_torch.data.batching import Batches, epoch_generator, in_batches, subsample
 from timbre_torch.data.cache import Features
 from timbre_torch.errors import require
-from timbre_torch.features.frames import length_mask, resampled_batch
-from timbre_torch.features.timbre import FRONT_END_RATE, FRONT_ENDS
+from timbre_torch.features.batches import length_mask, resample_batch
+from timbre_torch.features.cepstra import FRONT_END_RATE, FRONT_ENDS
 from timbre_torch.models import TimbreClassifier
 from timbre_torch.report import hmm as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.tasks.classification import ClassifierTask, labels_of
-from timbre_torch.tasks.scoring import placed
+from timbre_torch.tasks.scoring import move_to_model
 from timbre_torch.tasks.sequence_training import SequenceTraining
 
 __all__ = ["HMMTask"]
@@ -42,7 +42,7 @@ class Cepstra:
         self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
     ) -> Sequence[Features | str]:
         notes: list[Features] = [{} for _ in lengths]
-        waveform, lengths = resampled_batch(waveform, sample_rate, lengths, FRONT_END_RATE)
+        waveform, lengths = resample_batch(waveform, sample_rate, lengths, FRONT_END_RATE)
         for shift in self.semitones:
             # The same samples, said to run faster, are the note played higher.
             rate = round(FRONT_END_RATE * 2 ** (shift / 12))
@@ -108,7 +108,7 @@ class HMMTask(ClassifierTask, SequenceTraining):
 
     def train_dataloader(self) -> Batches:
         def make(copies: list[TransposedNote]) -> tuple[dict[str, Tensor], float]:
-            own, weight = processes.weighted_share(copies)
+            own, weight = processes.weighted_shard(copies)
             return self._batch(own), weight
 
         return Batches(self._epoch_batches, make)
@@ -128,7 +128,7 @@ class HMMTask(ClassifierTask, SequenceTraining):
         model, samples, frames = self.model, [], []
         for name in model.instruments:
             own = [item for item in self.data.notes("train") if item.note.instrument == name]
-            batch = placed(self._batch(self._transpose(at_most(own, _START_NOTES))), model)
+            batch = move_to_model(self._batch(self._transpose(subsample(own, _START_NOTES))), model)
             valid = length_mask(batch["lengths"], batch["observations"].shape[1])
             samples.append(batch)
             frames.append(batch["observations"][valid])
@@ -137,7 +137,7 @@ class HMMTask(ClassifierTask, SequenceTraining):
         kind = model.settings["emissions"]
         groups: Any = {"gaussian": [], "codebook": [torch.cat(frames)], "codebooks": frames}[kind]
         for hmm, vectors in zip(model.models, groups, strict=False):
-            sample: Any = at_most(vectors, _CODEBOOK_FRAMES)
+            sample: Any = subsample(vectors, _CODEBOOK_FRAMES)
             hmm.emissions.codebook.fit(model.standardise(sample), seed=self.seed)
         if kind == "gaussian":  # tables of symbols start at random, as in the paper
             for batch in samples:

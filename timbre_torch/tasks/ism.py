@@ -97,8 +97,8 @@ class ISMTask(Task):
 
         missing = [item for item in notes if item.note.title not in self.fitted]
         missing.sort(key=lambda item: item.frames)
-        size = math.ceil(BATCH_NOTES / processes.count())
-        for fitted in processes.each(fit, in_batches(missing, size)):
+        size = math.ceil(BATCH_NOTES / processes.world_size())
+        for fitted in processes.map_jobs(fit, in_batches(missing, size)):
             self.fitted.update(fitted)
         return [self.fitted[item.note.title] for item in notes]
 

@@ -8,17 +8,18 @@ from torch import Tensor
 from torchmetrics.functional.classification import binary_f1_score
 
 from timbre_torch import processes
-from timbre_torch.data.analysis import AnalysedNote, Notes, Readable, read_note
-from timbre_torch.data.batching import Batches, at_most
-from timbre_torch.data.source import Source
+from timbre_torch.data.analysis import AnalysedNote, Notes, Readable
+from timbre_torch.data.batching import Batches, subsample
+from timbre_torch.data.data_source import DataSource
+from timbre_torch.data.note_clip import read_note
 from timbre_torch.errors import require, require_positive
 from timbre_torch.models import AdditiveSynthesizer, PartialTracker
 from timbre_torch.models.synthesis.additive import snr_db
 from timbre_torch.pipelines import track_partials
 from timbre_torch.report import partials as report
 from timbre_torch.report.page import Outcome
-from timbre_torch.synthetic import scenes, truth
-from timbre_torch.tasks.scoring import Numbered, placed, scoring_loader
+from timbre_torch.synthetic import scenes
+from timbre_torch.tasks.scoring import Numbered, move_to_model, scoring_loader
 from timbre_torch.tasks.task import Task, require_finite
 
 __all__ = ["PartialsTask"]
@@ -72,7 +73,7 @@ class PartialsTask(Task):
         self.resyntheses: list[list[Any]] = []
         self._held_out: Chains = []
 
-    def collection(self, source: Source) -> Source:
+    def collection(self, source: DataSource) -> DataSource:
         return source._replace(cut=False, correct_octaves=False)  # it tracks any sound
 
     def extractor(self, *, training: bool) -> Readable:
@@ -90,7 +91,7 @@ class PartialsTask(Task):
 
     def train_dataloader(self) -> Batches:
         chains = self._chains(self.seed << 20, self.num_scenes)
-        own = slice(processes.rank(), None, processes.count())
+        own = slice(processes.rank(), None, processes.world_size())
         # A step takes every third chain.
         return Batches(lambda: range(_STEPS), lambda step: [x[step % 3 :: 3][own] for x in chains])
 
@@ -134,7 +135,9 @@ class PartialsTask(Task):
         self.resyntheses = [list(row) for row in zip(*columns, strict=True)]
 
     def outcome(self) -> Outcome:
-        shown = [self._resynthesise(item) for item in at_most(self._scored_notes(), _SOUNDS_SHOWN)]
+        shown = [
+            self._resynthesise(item) for item in subsample(self._scored_notes(), _SOUNDS_SHOWN)
+        ]
         return report.outcome(self.model, self.num_scenes, self.resyntheses, shown)
 
     def _chains(self, first_seed: int, count: int) -> Chains:
@@ -142,7 +145,7 @@ class PartialsTask(Task):
         for seed in range(first_seed, first_seed + count):
             scene = scenes.voices(seed)
             peaks = scenes.cluttered_peaks(scene, seed)
-            parts.append(truth.labelled_chains(peaks, scene, self.model.num_frames))
+            parts.append(scenes.labelled_chains(peaks, scene, self.model.num_frames))
         return [torch.cat(column) for column in zip(*parts, strict=True)]
 
     def _loss(self, log_odds: Tensor, real: Tensor) -> Tensor:
@@ -150,11 +153,11 @@ class PartialsTask(Task):
         return F.binary_cross_entropy_with_logits(log_odds, real.to(log_odds), pos_weight=cost)
 
     def _scored_notes(self) -> Notes:
-        return at_most(self.data.notes(self.data.split), _SOUNDS_SCORED)
+        return subsample(self.data.notes(self.data.split), _SOUNDS_SCORED)
 
     @torch.no_grad()
     def _resynthesise(self, item: AnalysedNote) -> report.Resynthesis:
-        waveform, rate = placed(read_note(item.note), self.model)
+        waveform, rate = move_to_model(read_note(item.note), self.model)
         partials = track_partials(waveform, rate, tracker=self.model, refinements=self.refinements)
         residual = AdditiveSynthesizer(sample_rate=rate).residual(partials, waveform)
         return report.Resynthesis(item.note.title, partials, waveform.cpu(), residual.cpu(), rate)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from timbre_torch import limits, processes
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.batching import Batches, bucketed
+from timbre_torch.data.batching import Batches, bucket_by_length
 
 __all__: list[str] = []
 
@@ -37,7 +37,7 @@ class ScoresByNote:
 
     def take(self, notes: Notes) -> tuple[Notes, list[Tensor]]:
         """Those of `notes` that any process has scored, and their scores (notes, ...)."""
-        batches = [batch for own in processes.gathered(self._batches) for batch in own]
+        batches = [batch for own in processes.all_gather(self._batches) for batch in own]
         self._batches = []
         rows, *scores = (torch.cat(column) for column in zip(*batches, strict=True))
         place = {row: index for index, row in enumerate(rows.tolist())}  # which drops repeats
@@ -48,7 +48,7 @@ class ScoresByNote:
 def by_length(notes: Notes, device: torch.device) -> list[list[int]]:
     """The rows of `notes`, in batches of like length that fit the memory budget of `device`."""
     most_frames = limits.batch_bytes(device.type) / _BYTES_A_FRAME
-    return bucketed(range(len(notes)), lambda row: notes[row].frames, most_frames)
+    return bucket_by_length(range(len(notes)), lambda row: notes[row].frames, most_frames)
 
 
 def scoring_loader(
@@ -56,9 +56,9 @@ def scoring_loader(
 ) -> Batches:
     """This process's `Numbered` batches. The last is repeated so that all have as many."""
     batches = [[row] for row in range(len(notes))] if singly else by_length(notes, device)
-    batches += batches[-1:] * (-len(batches) % processes.count())
+    batches += batches[-1:] * (-len(batches) % processes.world_size())
     return Batches(
-        lambda: processes.share(batches),
+        lambda: processes.shard(batches),
         lambda rows: Numbered(torch.tensor(rows), collate([notes[row] for row in rows])),
     )
 
@@ -70,11 +70,11 @@ def score_notes(
     """Outside Lightning's loops: the tensors (notes, ...) that `score` gives, on the CPU."""
     scores = ScoresByNote()
     for rows, inputs in scoring_loader(notes, collate, next(model.parameters()).device):
-        scores.add(rows, *score(placed(inputs, model)))
+        scores.add(rows, *score(move_to_model(inputs, model)))
     return scores.take(notes)[1]
 
 
-def placed(batch: Any, model: nn.Module) -> Any:
+def move_to_model(batch: Any, model: nn.Module) -> Any:
     """The tensors of `batch` on the device of `model`, and in its precision."""
     like = next(model.parameters())
     return apply_to_collection(

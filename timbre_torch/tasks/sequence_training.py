@@ -9,7 +9,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor
 
 from timbre_torch import processes
-from timbre_torch.arguments import plain_numbers
+from timbre_torch.arguments import unwrap_numpy_scalars
 from timbre_torch.errors import InputError, require, require_positive
 from timbre_torch.models import BaumWelch
 
@@ -42,7 +42,7 @@ class SequenceTraining(LightningModule):
     True
     """
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self,
         model: Any,
@@ -115,7 +115,7 @@ class SequenceTraining(LightningModule):
         self._maximise()  # if the epoch was cut short, or its length was not known
         if self._batch_losses:
             own = torch.stack(self._batch_losses).mean().item()
-            self.losses.append(statistics.fmean(processes.gathered(own)))
+            self.losses.append(statistics.fmean(processes.all_gather(own)))
             self._batch_losses.clear()
             advice = f"lower the learning_rate from {self.learning_rate}"
             require(math.isfinite(self.losses[-1]), f"training diverged: {advice}")
@@ -142,7 +142,7 @@ class SequenceTraining(LightningModule):
             self.em.stopped = checkpoint["em"]["stopped"]
 
     def _step(self, batch: dict[str, Tensor], weight: float) -> Tensor:
-        """The loss, or in EM a dummy. `weight` is that of `processes.weighted_share`."""
+        """The loss, or in EM a dummy. `weight` is that of `processes.weighted_shard`."""
         if not self.in_em and not self.finished:
             loss = weight * self.model.loss(**batch)
             self._batch_losses.append(loss.detach())
@@ -160,7 +160,7 @@ class SequenceTraining(LightningModule):
             self.em.update(self._gather)
 
     def _gather(self, own: dict[str, Tensor]) -> list[dict[str, Tensor]]:
-        parts = processes.gathered({name: value.cpu() for name, value in own.items()})
+        parts = processes.all_gather({name: value.cpu() for name, value in own.items()})
         return [{name: value.to(self.device) for name, value in part.items()} for part in parts]
 
     def _log_loss(self, name: str, batch: dict[str, Tensor]) -> None:

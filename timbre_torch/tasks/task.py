@@ -9,10 +9,9 @@ from lightning.pytorch import LightningModule
 from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
-from timbre_torch.data.analysis import Notes
+from timbre_torch.data.analysis import Extractor, Notes
+from timbre_torch.data.data_source import DataSource
 from timbre_torch.data.datamodule import NoteDataModule
-from timbre_torch.data.extraction import Extractor
-from timbre_torch.data.source import Source
 from timbre_torch.errors import require
 from timbre_torch.models.settings import rebuild
 from timbre_torch.models.storage import stored_form
@@ -65,7 +64,7 @@ class Task(LightningModule, ABC):
         limit = self.trainer.max_epochs or 0
         return limit if limit > 0 else self.epochs
 
-    def collection(self, source: Source) -> Source:
+    def collection(self, source: DataSource) -> DataSource:
         """Where the notes are. A task may bring its own, or take its files whole."""
         return source
 

@@ -11,10 +11,8 @@ from tests.models.contract_cases.case import (
     frames,
     sound,
 )
-from timbre_torch import pipelines
-from timbre_torch import audio, features
-from timbre_torch import models as m
-from timbre_torch.features.frames import length_mask
+from timbre_torch import audio, features, pipelines
+from timbre_torch.features.batches import length_mask
 
 
 def silent_edges(draw, time):

@@ -4,8 +4,7 @@ import torch
 
 from tests.models.contract_cases.case import RATE, sound
 from tests.models.contract_cases.others import gestures, ism, source_filter
-from timbre_torch import pipelines
-from timbre_torch import audio, data, features
+from timbre_torch import audio, data, features, pipelines
 from timbre_torch import models as m
 
 WAVEFORM = sound(None, 5)["waveform"]

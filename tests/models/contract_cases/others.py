@@ -13,8 +13,8 @@ from tests.models.contract_cases.case import (
     method,
     sound,
 )
-from timbre_torch import pipelines
 from timbre_torch import models as m
+from timbre_torch import pipelines
 
 
 def source_filter():
@@ -100,7 +100,9 @@ def explained(module, lengths, waveform):
 
 
 def played(waveform, rate):
-    return torch.tensor([note[:3] for note in pipelines.describe_notes(waveform, rate)]).to(waveform.device)
+    return torch.tensor([note[:3] for note in pipelines.describe_notes(waveform, rate)]).to(
+        waveform.device
+    )
 
 
 def recognizer():

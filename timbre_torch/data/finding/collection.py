@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path, PurePath
 from unicodedata import normalize
 
-from timbre_torch.audio.decoding import FORMAT_NAMES
+from timbre_torch.audio.decoders import FORMAT_NAMES
 from timbre_torch.data.finding import manifests
 from timbre_torch.data.finding.class_folders import FolderRules, note_from_file, read_gestures
 from timbre_torch.data.finding.libraries import library_folder, read_library
@@ -16,7 +16,7 @@ from timbre_torch.data.finding.sfz import read_sfz_notes
 from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.errors import InputError, require, unknown_name
 from timbre_torch.files import PathLike
-from timbre_torch.text import readable
+from timbre_torch.text import printable_name
 
 __all__ = ["read_collection"]
 
@@ -65,7 +65,7 @@ def select_instruments(
     known = {note.instrument for note in notes} | set(others)
     wanted = set()
     for name in instruments:
-        key = normalize("NFKC", readable(str(name))).casefold()
+        key = normalize("NFKC", printable_name(str(name))).casefold()
         matches = {instrument for instrument in known if instrument.casefold() == key}
         if not matches:
             raise unknown_name("instrument", name, known)
@@ -143,6 +143,6 @@ def _walk(root: Path) -> Iterator[Path]:
 
 def _sanitise_instrument(note: NoteClip) -> NoteClip:
     """A folder's name may hold stray bytes, which no plot, logger or label file takes."""
-    if (name := readable(note.instrument)) == note.instrument:
+    if (name := printable_name(note.instrument)) == note.instrument:
         return note
     return replace(note, instrument=normalize("NFKC", name))

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path, PurePath
 from unicodedata import normalize
 
-from timbre_torch.audio.decoding import sample_rate_of
+from timbre_torch.audio.sound_files import read_sample_rate
 from timbre_torch.data.finding.names import parse_filename
 from timbre_torch.data.finding.non_note_samples import find_non_notes, tell_left_out
 from timbre_torch.data.messages import join_names, tell_once
@@ -87,7 +87,7 @@ def _make_note(regions: list[Region], name: str, instrument: str) -> NoteClip:
     stops = [region.stop for region in regions if region.stop is not None]
     stop = max(stops) if len(stops) == len(regions) else None
     start = end = None
-    if (first or stop) and (rate := sample_rate_of(path)):
+    if (first or stop) and (rate := read_sample_rate(path)):
         start = first / rate if first else None
         end = stop / rate if stop else None
 

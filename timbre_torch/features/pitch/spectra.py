@@ -116,7 +116,3 @@ def _window_and_filters(
             used = slice(int(rows.min()), int(rows.max()) + 1)
             banks.append((used, group[used].contiguous().to(device)))
     return (window / window.sum()).float().to(device), size, banks
-
-
-midi_of = pitch_bin_to_midi  # BRIDGE
-spectra_of = log_spectra  # BRIDGE

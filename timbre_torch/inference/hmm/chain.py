@@ -11,8 +11,8 @@ from timbre_torch.arguments import (
     as_floats,
     as_integers,
     device_of,
-    floats_beside,
-    misshapen,
+    float_dtype_of,
+    shape_error,
 )
 from timbre_torch.errors import InputError, require
 
@@ -52,21 +52,21 @@ def as_chain(
     log_initial, log_transition = given["log_initial"], given["log_transition"]
     log_emissions, log_final = given["log_emissions"], given.get("log_final")
     if log_emissions.ndim < 2 or 0 in log_emissions.shape[-2:]:
-        raise misshapen("log_emissions", log_emissions, "(..., time, states) with one of each")
+        raise shape_error("log_emissions", log_emissions, "(..., time, states) with one of each")
     *leading, time, states = log_emissions.shape
     if log_final is None:
         log_final = log_emissions.new_zeros(states)
     for name, ends in (("log_initial", log_initial), ("log_final", log_final)):
         if ends.shape[-1:] != (states,):
-            raise misshapen(name, ends, f"(..., {states}), {_as_emitted(log_emissions)}")
+            raise shape_error(name, ends, f"(..., {states}), {_as_emitted(log_emissions)}")
     if log_transition.shape[-2:] != (states, states):
         wanted = f"(..., {states}, {states}), {_as_emitted(log_emissions)}"
-        raise misshapen("log_transition", log_transition, wanted)
+        raise shape_error("log_transition", log_transition, wanted)
     if log_transition.ndim <= log_emissions.ndim:
         log_transition = log_transition.unsqueeze(-3)
     elif log_transition.shape[-3] not in (1, time - 1):
         wanted = f"(..., {time - 1}, {states}, {states}) to give each step its own"
-        raise misshapen("log_transition", log_transition, wanted)
+        raise shape_error("log_transition", log_transition, wanted)
     elif log_transition.shape[-3] == 0:  # one frame, so no step is taken
         log_transition = log_transition.sum(-3, keepdim=True)
     lengths = as_lengths(lengths, time, log_emissions.device)
@@ -122,7 +122,7 @@ def as_scores(scores: dict[str, Any]) -> dict[str, Tensor]:
     if any(other != device for other in placed.values()):
         places = ", ".join(f"{name} on {place}" for name, place in placed.items())
         raise InputError(f"the scores must be on one device, not {places}")
-    floats = floats_beside(*scores.values())
+    floats = float_dtype_of(*scores.values())
     tensors = {
         name: as_floats(name, value, None if name in placed else device, floats)
         for name, value in scores.items()
@@ -143,7 +143,7 @@ def batch_lengths(lengths: ArrayLike | None, batch: int, time: int, device: torc
     """`as_lengths`, with one for each of a `batch`."""
     counts = as_lengths(lengths, time, device)
     if lengths is not None and counts.shape != (batch,):
-        raise misshapen("lengths", counts, f"({batch},)")
+        raise shape_error("lengths", counts, f"({batch},)")
     return counts.expand(batch)
 
 

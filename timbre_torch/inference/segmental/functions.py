@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import ArrayLike, as_count, as_integers, as_tensor, misshapen
+from timbre_torch.arguments import ArrayLike, as_count, as_integers, as_tensor, shape_error
 from timbre_torch.errors import require
 from timbre_torch.inference.operators import needs_gradient, transforming
 from timbre_torch.inference.segmental import passes, plain
@@ -55,7 +55,7 @@ class Segmentation(NamedTuple):
         """
         path, ends = as_integers("path", self.path), as_tensor("ends", self.ends)
         if path.ndim != 2 or ends.shape != path.shape:
-            raise misshapen("path", path, f"(batch, time), as ends is {tuple(ends.shape)}")
+            raise shape_error("path", path, f"(batch, time), as ends is {tuple(ends.shape)}")
         row = as_count("row", row, least=-len(path))
         require(row < len(path), f"row must be under {len(path)}, not {row}")
         stops = ends[row].nonzero()[:, 0] + 1

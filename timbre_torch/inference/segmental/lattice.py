@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import ArrayLike, misshapen
+from timbre_torch.arguments import ArrayLike, shape_error
 from timbre_torch.errors import require
 from timbre_torch.inference.hmm.chain import as_scores, batch_lengths
 
@@ -60,9 +60,9 @@ def as_lattice(
     frames, table = given[by_frame], given["log_duration"]
     if frames.ndim != 3 + (log_emissions is None) or not frames.shape[1]:
         axes = "states, durations" if log_emissions is None else "states"
-        raise misshapen(by_frame, frames, f"(batch, time, {axes}) with at least one frame")
+        raise shape_error(by_frame, frames, f"(batch, time, {axes}) with at least one frame")
     if table.ndim < 2 or 0 in table.shape[-2:]:
-        raise misshapen("log_duration", table, "(states, durations)")
+        raise shape_error("log_duration", table, "(states, durations)")
     batch, time = frames.shape[:2]
     states, count = table.shape[-2:]
 
@@ -71,7 +71,7 @@ def as_lattice(
         if value.shape != (batch, *shape) and not (optional_batch and value.shape == shape):
             wanted = f"{shape} or " if optional_batch else ""
             fitting = f"{by_frame} {tuple(frames.shape)} and log_duration {tuple(table.shape)}"
-            raise misshapen(name, value, f"{wanted}{(batch, *shape)} to fit {fitting}")
+            raise shape_error(name, value, f"{wanted}{(batch, *shape)} to fit {fitting}")
         return value.expand(batch, *shape)
 
     duration = spread("log_duration", states, count)

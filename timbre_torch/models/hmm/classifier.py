@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from timbre_torch.arguments import all_true, as_floats, as_labels, floats_beside, misshapen
+from timbre_torch.arguments import all_true, as_floats, as_labels, float_dtype_of, shape_error
 from timbre_torch.errors import InputError, require
 from timbre_torch.inference import hmm_log_likelihood
 from timbre_torch.models.hmm import initialisation, parameters
@@ -96,9 +96,9 @@ class HMMClassifier(nn.Module):
         tensor([[0.5000, 0.5000]])
         """
         like = self.log_inverse_temperature
-        scores = as_floats("scores", scores, like.device, floats_beside(like))
+        scores = as_floats("scores", scores, like.device, float_dtype_of(like))
         if scores.ndim != 2:
-            raise misshapen("scores", scores, "(batch, classes)")
+            raise shape_error("scores", scores, "(batch, classes)")
         impossible = scores == -torch.inf
         logits = scores.masked_fill(impossible, 0) * self.log_inverse_temperature.exp()
         ruled_out = impossible & ~impossible.all(1, keepdim=True)  # unless every class is

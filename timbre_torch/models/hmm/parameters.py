@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import as_count, as_floats, as_labels, as_like, as_tensor, misshapen
+from timbre_torch.arguments import as_count, as_floats, as_labels, as_like, as_tensor, shape_error
 from timbre_torch.errors import require, require_choice
 from timbre_torch.inference.logspace import widest
 
@@ -39,7 +39,7 @@ def as_value(name: str, value: Any, like: Tensor) -> Tensor:
     """A user's finite `value`, in the shape and type of `like`. Dimensions of one may be absent."""
     value = as_like(name, value, like)
     if value.squeeze().shape != like.squeeze().shape:
-        raise misshapen(name, value, str(tuple(like.shape)))
+        raise shape_error(name, value, str(tuple(like.shape)))
     require(value.isfinite().all(), f"{name} holds NaN or infinite values")
     return value.reshape(like.shape)
 
@@ -49,7 +49,7 @@ def read_statistic(statistics: Statistics, name: str, like: Tensor) -> Tensor:
     require(name in statistics, f"the statistics have no '{name}'")
     value = as_floats(name, statistics[name], floats=widest(like.device))
     if value.shape != like.shape:
-        raise misshapen(name, value, str(tuple(like.shape)))
+        raise shape_error(name, value, str(tuple(like.shape)))
     return value.to(like.device, widest(like.device))
 
 

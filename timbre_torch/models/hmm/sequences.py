@@ -18,11 +18,11 @@ from timbre_torch.arguments import (
     as_integers,
     as_labels,
     as_tensor,
-    is_mapped,
-    misshapen,
+    is_vmapped,
+    shape_error,
 )
 from timbre_torch.errors import InputError, require
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.batches import length_mask
 from timbre_torch.inference.hmm.chain import check_lengths
 from timbre_torch.inference.logspace import widest
 from timbre_torch.models.hmm.parameters import HALF_DTYPES
@@ -58,7 +58,7 @@ class SequenceBatch(NamedTuple):
             return self
         weights = as_floats("weights", weights, floats=widest(self.lengths.device))
         if weights.shape != self.lengths.shape:
-            raise misshapen("weights", weights, f"({len(self.lengths)},), one for each sequence")
+            raise shape_error("weights", weights, f"({len(self.lengths)},), one for each sequence")
         if not torch.compiler.is_compiling():
             in_range = all_true(weights.isfinite() & (weights >= 0))
             require(in_range, "weights must be finite and not negative")
@@ -94,7 +94,7 @@ class SequenceBatch(NamedTuple):
         can_read_lengths = self.lengths.is_cpu and not torch.compiler.is_compiling()
         if not (can_read_lengths and getattr(emissions, "frame_wise", False)):
             return None
-        if is_mapped(self.lengths):
+        if is_vmapped(self.lengths):
             return None
         size, time = self.observations.shape[:2]
         return self.frame_mask() if int(self.lengths.sum()) < 0.75 * size * time else None
@@ -179,14 +179,14 @@ def as_batch(
             frames = _split(_as_one_sequence(frames, frame_shape), sizes)
     batch, time, device = frames.shape[0], frames.shape[1], frames.device
     if lengths is not None and lengths.shape != (batch,):
-        raise misshapen("lengths", lengths, f"({batch},)")
+        raise shape_error("lengths", lengths, f"({batch},)")
     if observed is not None:
         observed = _align_with_frames("observed", observed, frames, lengths, sizes)
         observed = _as_observed(observed, frames, frame_shape)
     if states is not None:
         states = _align_with_frames("states", states, frames, lengths, sizes)
         if states.shape[:2] != (batch, time) or states.shape[2:] not in ((), (1,)):
-            raise misshapen("states", states, f"integers {(batch, time)}")
+            raise shape_error("states", states, f"integers {(batch, time)}")
         states = states.reshape(batch, time)
     if lengths is None:
         return SequenceBatch(frames, torch.full((batch,), time, device=device), observed, states)
@@ -279,7 +279,7 @@ def _as_one_sequence(frames: Tensor, frame_shape: FrameShape) -> Tensor:
 def _shape_error(frames: Tensor, frame_shape: FrameShape) -> InputError:
     rest = ", ..." if frame_shape is None else "".join(f", {size}" for size in frame_shape)
     wanted = f"(batch, time{rest}), (time{rest or ','}) or a list of those, with at least one frame"
-    return misshapen("observations", frames, wanted)
+    return shape_error("observations", frames, wanted)
 
 
 def _split_sizes(frames: Tensor, lengths: Tensor | None) -> tuple[list[int], Tensor | None]:
@@ -288,7 +288,7 @@ def _split_sizes(frames: Tensor, lengths: Tensor | None) -> tuple[list[int], Ten
         return list(frames.shape[:1]), None
     if lengths.numel() == 1 and all_true(lengths == len(frames)):
         return [len(frames)], lengths.reshape(-1)
-    require(not is_mapped(lengths), "vmap over lengths needs observations (batch, time, ...)")
+    require(not is_vmapped(lengths), "vmap over lengths needs observations (batch, time, ...)")
     if lengths.ndim != 1 or lengths.sum() != len(frames) or (lengths < 1).any():
         raise InputError(
             f"observations {tuple(frames.shape)} have no batch dimension, so lengths must be "
@@ -331,7 +331,7 @@ def _align_with_frames(
     values = convert(name, value, frames.device)
     if sizes is not None and values.shape[:2] != frames.shape[:2]:
         if values.shape[:1] != (sum(sizes),):
-            raise misshapen(name, values, f"({sum(sizes)}, ...), as the observations are")
+            raise shape_error(name, values, f"({sum(sizes)}, ...), as the observations are")
         return _split(values, sizes)
     return values
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import as_count, as_floats, as_like, misshapen
+from timbre_torch.arguments import as_count, as_floats, as_like, shape_error
 from timbre_torch.errors import InputError
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.batches import length_mask
 from timbre_torch.inference.hmm import passes, plain
 from timbre_torch.inference.hmm.chain import as_chain
 from timbre_torch.inference.logspace import logsumexp, widest
@@ -71,11 +71,11 @@ def as_filtered(name: str, filtered: Filtered, like: Tensor) -> Filtered:
         raise InputError(f"{name} must be what `filter` gave, not {type(filtered).__name__}")
     log_belief = as_like("log_belief", filtered.log_belief, like)
     if log_belief.shape[1:] != like.shape:
-        raise misshapen(f"{name}.log_belief", log_belief, f"(batch, {len(like)})")
+        raise shape_error(f"{name}.log_belief", log_belief, f"(batch, {len(like)})")
     total = as_floats("log_likelihood", filtered.log_likelihood, like.device, widest(like.device))
     if total.shape != log_belief.shape[:1]:
         wanted = f"(batch,), as log_belief is {tuple(log_belief.shape)}"
-        raise misshapen(f"{name}.log_likelihood", total, wanted)
+        raise shape_error(f"{name}.log_likelihood", total, wanted)
     if (recent := filtered.recent) is not None:
         recent = as_like("recent", recent, at_least_float32(like))
     return Filtered(filtered.probabilities, total, log_belief, recent)
@@ -202,7 +202,7 @@ def _score_chunk(
     shape = len(frames), emissions.order, frames.shape[2]
     recent = frames.new_full(shape, torch.nan) if recent is None else recent
     if recent.shape != shape:
-        raise misshapen("recent", recent, str(shape))
+        raise shape_error("recent", recent, str(shape))
     frames, observed = torch.cat([recent, frames], 1), torch.cat([~recent.isnan(), observed], 1)
     states = batch.states
     if states is not None:

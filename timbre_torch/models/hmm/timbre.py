@@ -6,11 +6,11 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import as_floats, floats_beside, misshapen, plain
+from timbre_torch.arguments import as_floats, float_dtype_of, shape_error, to_builtin
 from timbre_torch.errors import require, require_choice
-from timbre_torch.features.frames import resampled_batch
-from timbre_torch.features.spectral import Frames
-from timbre_torch.features.timbre import FRONT_END_RATE, FRONT_ENDS
+from timbre_torch.features.batches import resample_batch
+from timbre_torch.features.cepstra import FRONT_END_RATE, FRONT_ENDS
+from timbre_torch.features.mel import Frames
 from timbre_torch.models.codebook import Codebook
 from timbre_torch.models.hmm.classifier import HMMClassifier
 from timbre_torch.models.hmm.emissions.categorical import CategoricalEmissions
@@ -18,7 +18,7 @@ from timbre_torch.models.hmm.emissions.gaussian import GaussianEmissions
 from timbre_torch.models.hmm.model import HiddenMarkovModel
 from timbre_torch.models.hmm.parameters import Topology
 from timbre_torch.models.hmm.sequences import SequenceBatch
-from timbre_torch.models.storage import settings_of
+from timbre_torch.models.settings import settings_of
 
 __all__ = ["TimbreClassifier"]
 
@@ -61,7 +61,7 @@ class TimbreClassifier(HMMClassifier):
         settings = settings_of(locals())
         advice = f"instruments must be a list of names, such as [{instruments!r}], and not one name"
         require(not isinstance(instruments, str), advice)
-        instruments = plain(list(instruments))
+        instruments = to_builtin(list(instruments))
         require_choice("features", features, FRONT_ENDS)
         require_choice("emissions", emissions, ("gaussian", "codebook", "codebooks"))
         size = FRONT_ENDS[features].num_features
@@ -92,7 +92,7 @@ class TimbreClassifier(HMMClassifier):
         Returns:
             The features (batch, time, num_features), and their lengths (batch,) in frames.
         """
-        batch, lengths = resampled_batch(waveform, sample_rate, lengths, FRONT_END_RATE)
+        batch, lengths = resample_batch(waveform, sample_rate, lengths, FRONT_END_RATE)
         return FRONT_ENDS[self.features].analyse(batch, FRONT_END_RATE, lengths)
 
     def classify(self, waveform: Tensor, sample_rate: int, lengths: Tensor | None = None) -> Tensor:
@@ -123,9 +123,9 @@ class TimbreClassifier(HMMClassifier):
         torch.Size([1, 11, 37])
         """
         like = self.feature_mean
-        features = as_floats("features", features, like.device, floats_beside(like))
+        features = as_floats("features", features, like.device, float_dtype_of(like))
         if features.shape[-1:] != self.feature_mean.shape:
-            raise misshapen("features", features, f"(..., {len(like)}), from `analyse`")
+            raise shape_error("features", features, f"(..., {len(like)}), from `analyse`")
         return (features - self.feature_mean) / self.feature_scale
 
     def _preprocess(self, batch: SequenceBatch) -> SequenceBatch:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import ArrayLike, as_integers, misshapen, plain
+from timbre_torch.arguments import ArrayLike, as_integers, shape_error, to_builtin
 from timbre_torch.compat.pickles import restore_bank
 from timbre_torch.errors import require, unknown_name
 from timbre_torch.features import Frames
@@ -51,7 +51,7 @@ class InterpolatingStateBank(nn.Module):
         self, names: Sequence[str], sizes: Sequence[Sequence[int]], num_features: int
     ) -> None:
         super().__init__()
-        names, sizes, num_features = plain((names, sizes, num_features))
+        names, sizes, num_features = to_builtin((names, sizes, num_features))
         require(len(names) == len(sizes), f"there are {len(names)} names and {len(sizes)} sizes")
         self.names, self._indices = list(names), {name: i for i, name in enumerate(names)}
         self.settings = {"names": self.names, "sizes": sizes, "num_features": num_features}
@@ -130,7 +130,7 @@ class InterpolatingStateBank(nn.Module):
             notes = [self._index(note) if isinstance(note, str) else note for note in notes]
         indices, last = as_integers("notes", notes), len(self.names) - 1
         if indices.ndim != 1 or not len(indices):
-            raise misshapen("notes", indices, "(batch,)")
+            raise shape_error("notes", indices, "(batch,)")
         valid = indices.equal(indices.clamp(0, last))
         require(valid, f"the notes' indices must be integers from 0 to {last}")
         return indices

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from timbre_torch import limits
 from timbre_torch.arguments import ArrayLike, as_count, as_floats, as_rate, require_shapes
-from timbre_torch.audio.waveforms import as_samples, one_sound
+from timbre_torch.audio.stft import hop_samples
+from timbre_torch.audio.waveforms import as_mono, as_samples
 from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.features import harmonics, mel_levels, note_pitch
-from timbre_torch.features.frames import hop_samples
 from timbre_torch.models.ism.model import InterpolatingStateModel
 from timbre_torch.models.synthesis.harmonic import HarmonicSynthesizer
 
@@ -83,7 +83,7 @@ class EncodedSound:
         >>> EncodedSound.encode(torch.arange(2000.0).sin(), 22050, features="mel").model().shape
         torch.Size([8, 15])
         """
-        waveform, sample_rate = one_sound(as_samples(waveform)), as_rate(sample_rate)
+        waveform, sample_rate = as_mono(as_samples(waveform)), as_rate(sample_rate)
         require_choice("features", features, ("auto", "mel", "harmonic"))
         note = None if features == "mel" else harmonic_levels(waveform, sample_rate, features)
         fault = "the sound is not one note with a steady pitch, so it has no harmonic levels"

@@ -17,7 +17,7 @@ from torch import Tensor
 from timbre_torch import limits
 from timbre_torch.arguments import ArrayLike
 from timbre_torch.errors import InputError, require, require_choice
-from timbre_torch.features.frames import length_mask, row_lengths
+from timbre_torch.features.batches import length_mask, row_lengths
 from timbre_torch.inference.hmm.chain import check_lengths
 from timbre_torch.inference.ism import best_nodes
 from timbre_torch.inference.logspace import widest

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from timbre_torch.arguments import ArrayLike, as_floats, as_tensor, plain_numbers
+from timbre_torch.arguments import ArrayLike, as_floats, as_tensor, unwrap_numpy_scalars
 from timbre_torch.inference.operators import operator
 from timbre_torch.models.ism.fitting import FitOptions, centre_batch, search_nodes
 from timbre_torch.models.ism.interpolation import interpolate, least_squares, marks_to_weights
@@ -37,7 +37,7 @@ class InterpolatingStateLayer(nn.Module):
     tensor([0.3333, 0.3333, 0.3333])
     """
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(self, num_states: int, *, node_price: float = 0.0, seed: int = 0) -> None:
         super().__init__()
         FitOptions(num_states, node_price=node_price)  # checks them

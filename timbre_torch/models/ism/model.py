@@ -11,8 +11,8 @@ from timbre_torch.arguments import (
     as_labels,
     as_like,
     as_tensor,
-    plain_numbers,
     require_shapes,
+    unwrap_numpy_scalars,
 )
 from timbre_torch.errors import require
 from timbre_torch.inference.logspace import widest
@@ -96,7 +96,7 @@ class InterpolatingStateModel(nn.Module):
         return (states + change)[0].to(self.states.dtype)
 
     @classmethod
-    @plain_numbers
+    @unwrap_numpy_scalars
     def fit(
         cls,
         features: ArrayLike,

@@ -6,15 +6,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.features.tracking.salience import CHANNELS
-from timbre_torch.features.tracking.spectra import (
+from timbre_torch.features.pitch.salience import CHANNELS
+from timbre_torch.features.pitch.spectra import (
     BINS_PER_SEMITONE,
     NUM_BINS,
     NUM_PITCHES,
     STRIDE,
     harmonic_offset,
 )
-from timbre_torch.features.tracking.tracker import Block
+from timbre_torch.features.pitch.tracker import Block
 
 __all__: list[str] = []
 

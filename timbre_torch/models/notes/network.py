@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.batches import length_mask
 from timbre_torch.models.notes.inputs import NUM_FEATURES
 
 __all__: list[str] = []

@@ -11,21 +11,21 @@ from torch import Tensor, nn
 from timbre_torch.arguments import (
     ArrayLike,
     as_floats,
-    expanded,
-    misshapen,
-    one_each,
-    plain,
-    plain_numbers,
+    expand_to_batch,
+    expand_to_fit,
+    shape_error,
+    to_builtin,
+    unwrap_numpy_scalars,
 )
 from timbre_torch.errors import require
+from timbre_torch.features.batches import as_record
 from timbre_torch.features.peaks import HOP_SECONDS, Peaks
-from timbre_torch.features.records import as_record
 from timbre_torch.inference.logspace import widest
 from timbre_torch.kernels.cpu.partials.rules import Rules
 from timbre_torch.models.partials import viterbi
 from timbre_torch.models.partials.criterion import Criterion
 from timbre_torch.models.partials.mending import Tracks, mended
-from timbre_torch.models.storage import settings_of
+from timbre_torch.models.settings import settings_of
 from timbre_torch.models.synthesis.partials import Partials
 
 __all__ = ["GreedyTracker", "PartialTracker"]
@@ -52,7 +52,7 @@ class GreedyTracker(nn.Module):
     tensor([400., 401., 402.])
     """
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self,
         *,
@@ -141,7 +141,7 @@ class PartialTracker(GreedyTracker):
 
     former_settings = MappingProxyType({"mend": False})
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self,
         *,
@@ -174,7 +174,7 @@ class PartialTracker(GreedyTracker):
         self.mu_logit = nn.Parameter(torch.tensor(mu).logit())
         self.log_sigmas = nn.Parameter(torch.tensor([sigma_f, sigma_a, sigma_fn, sigma_an]).log())
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def criterion(self, hop_seconds: float = HOP_SECONDS) -> Criterion:
         """The parameters of eq. 1.
 
@@ -211,8 +211,8 @@ class PartialTracker(GreedyTracker):
         hz = as_floats("frequency_hz", frequency_hz, self.log_sigmas.device)
         amplitude = as_floats("amplitude", amplitude, self.log_sigmas.device)
         if hz.ndim == 0 or hz.shape[-1] < 3:
-            raise misshapen("frequency_hz", hz, "(..., frames), with three frames or more")
-        amplitude = expanded("amplitude", amplitude, hz.shape, "frequency_hz")
+            raise shape_error("frequency_hz", hz, "(..., frames), with three frames or more")
+        amplitude = expand_to_fit("amplitude", amplitude, hz.shape, "frequency_hz")
         # A missing peak gets a stand-in, or its NaN would reach the parameters' gradients.
         present = ~(hz.isnan() | amplitude.isnan())
         triples = (
@@ -280,12 +280,12 @@ def _checked(peaks: Peaks) -> Peaks:
     peaks = as_record(peaks, shapes if peaks.phase is None else shapes | {"phase": "time peaks"})
     hz, window = peaks.frequency_hz, peaks.window_seconds
     if not 0 < hz.shape[-1] < _MOST_PEAKS:
-        raise misshapen("frequency_hz", hz, f"(time, peaks), with under {_MOST_PEAKS} peaks")
+        raise shape_error("frequency_hz", hz, f"(time, peaks), with under {_MOST_PEAKS} peaks")
     if window is not None and not isinstance(window, float):
         window = as_floats("window_seconds", window)
-        windows = one_each("window_seconds", window, hz.shape[:-2].numel())
+        windows = expand_to_batch("window_seconds", window, hz.shape[:-2].numel())
         window = windows if hz.ndim == 3 else windows[0]
-    return peaks._replace(hop_seconds=plain(peaks.hop_seconds), window_seconds=window)
+    return peaks._replace(hop_seconds=to_builtin(peaks.hop_seconds), window_seconds=window)
 
 
 def _row(peaks: Peaks, row: int) -> Peaks:

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.errors import require
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.batches import length_mask
 from timbre_torch.inference import hmm_viterbi
 from timbre_torch.inference.logspace import logsumexp
 from timbre_torch.kernels.cpu.partials.rules import Rules

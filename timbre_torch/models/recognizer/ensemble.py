@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.batches import length_mask
 
 __all__: list[str] = []
 

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.features import Profile
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.batches import length_mask
 from timbre_torch.features.harmonic import harmonic_series
 from timbre_torch.features.profile import FLOOR_DB, MAX_HZ
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import ArrayLike, plain_numbers
+from timbre_torch.arguments import ArrayLike, unwrap_numpy_scalars
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.compat.moved import find_member
 from timbre_torch.errors import require
@@ -66,7 +66,7 @@ class NoteRecognizer(nn.Module):
 
     __getattr__ = find_member
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self, instruments: Sequence[str], *, members: int = 4, width: int = 96, seed: int = 0
     ) -> None:
@@ -138,7 +138,11 @@ class NoteRecognizer(nn.Module):
 
     def _open_set_scores(self, notes: Profile) -> tuple[Tensor, Tensor, Tensor]:
         """The fields of `Recognition`, and the probability (batch,) of another instrument."""
-        scores = self._member_logits(as_profile(notes, self.log_inverse_temperature)).log_softmax(2).mean(0)
+        scores = (
+            self._member_logits(as_profile(notes, self.log_inverse_temperature))
+            .log_softmax(2)
+            .mean(0)
+        )
         inverse_temperature = self.log_inverse_temperature.exp()
         log_probabilities = (inverse_temperature * scores[:, :-2]).log_softmax(1)
         return log_probabilities, scores.softmax(1)[:, -1], scores[:, :-1].softmax(1)[:, -1]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from timbre_torch import inference
-from timbre_torch.audio.precision import without_autocast
+from timbre_torch.audio.mixed_precision import without_autocast
 from timbre_torch.features.outline import NUM_STEPS
 from timbre_torch.models.segmental.descriptors import NAMES, Descriptors
 

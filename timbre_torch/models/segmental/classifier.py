@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from timbre_torch.arguments import ArrayLike, as_floats, as_rate, require_shapes
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.compat.moved import find_member
-from timbre_torch.features.curves import Contours, as_contours, contours, quick_contours
-from timbre_torch.features.frames import as_batch
+from timbre_torch.features.batches import as_batch
+from timbre_torch.features.curves import Contours, as_contours, contours, ornament_contours
 from timbre_torch.features.outline import outline
 from timbre_torch.models.segmental.chains import GestureChains
 from timbre_torch.models.segmental.descriptors import Scales
@@ -171,7 +171,7 @@ def gesture_contours(
     """The curves that a classifier of this `method` takes."""
     waveform, sample_rate = as_waveform(waveform, lengths), as_rate(sample_rate)
     if method == "end_to_end":
-        return quick_contours(waveform, sample_rate, lengths)
+        return ornament_contours(waveform, sample_rate, lengths)
     batch, lengths = as_batch(waveform, lengths)
     peak = batch.abs().amax(1, keepdim=True).clamp_min(1e-6)
     at_70_db = batch * (10 ** (-20 / 20) / peak)

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch import inference
-from timbre_torch.audio.precision import without_autocast
+from timbre_torch.audio.mixed_precision import without_autocast
 from timbre_torch.features.outline import NUM_STEPS
 from timbre_torch.models.segmental.chains import (
     NUM_POINTS,

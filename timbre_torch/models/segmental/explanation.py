@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch import inference
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.batches import length_mask
 from timbre_torch.features.outline import NUM_STEPS, Outline
 from timbre_torch.models.segmental.chains import GestureChains, bezier_basis
 from timbre_torch.models.segmental.descriptors import Descriptors

@@ -15,13 +15,13 @@ from timbre_torch.arguments import (
     as_integers,
     as_like,
     device_of,
-    misshapen,
-    plain,
-    plain_numbers,
+    shape_error,
+    to_builtin,
+    unwrap_numpy_scalars,
 )
-from timbre_torch.audio.precision import without_autocast
+from timbre_torch.audio.mixed_precision import without_autocast
 from timbre_torch.errors import require
-from timbre_torch.features.frames import length_mask, row_lengths
+from timbre_torch.features.batches import length_mask, row_lengths
 from timbre_torch.inference.hmm.chain import check_lengths
 from timbre_torch.inference.segmental.lattice import check_durations
 
@@ -53,7 +53,7 @@ class SegmentalModel(nn.Module):
             [40, 90,  6]])
     """
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self,
         primitives: ArrayLike | None = None,
@@ -77,7 +77,7 @@ class SegmentalModel(nn.Module):
             f"not {tuple(shapes.shape)}",
         )
         require(noise > 0, f"noise must be positive, not {noise}")
-        self.durations = check_durations(plain(durations), len(durations))
+        self.durations = check_durations(to_builtin(durations), len(durations))
         self.primitives = nn.Parameter(torch.atleast_3d(shapes).clone())
         count, _, descriptors = self.primitives.shape
         self.log_noise = nn.Parameter(torch.full((descriptors,), math.log(noise)))
@@ -145,7 +145,7 @@ class SegmentalModel(nn.Module):
         is_one_curve = given.shape[1:] == (size,) and (lengths is None or lengths.ndim == 0)
         batch = given[None] if is_one_curve else torch.atleast_3d(given)
         if given.ndim == 0 or batch.shape[2:] != (size,) or batch.numel() == 0:
-            raise misshapen("angles", given, f"(batch, time, {size}) with some frames")
+            raise shape_error("angles", given, f"(batch, time, {size}) with some frames")
         return batch, row_lengths(lengths, batch, given.shape)
 
     def _scores(

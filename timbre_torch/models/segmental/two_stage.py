@@ -9,23 +9,21 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
-from timbre_torch.arguments import (
-    plain_numbers,
-)
+from timbre_torch.arguments import unwrap_numpy_scalars
 from timbre_torch.errors import require, require_choice
-from timbre_torch.features import safe
+from timbre_torch.features import safe_math
 from timbre_torch.features.curves import (
     FRAME_RATE,
     PITCH_TRACKERS,
     Contours,
     as_contours,
     slope_angles,
-    smoothed,
+    smooth_curve,
 )
-from timbre_torch.features.spectral import Frames
+from timbre_torch.features.mel import Frames
 from timbre_torch.inference import Segmentation
 from timbre_torch.models.hmm.classifier import HMMClassifier
-from timbre_torch.models.hmm.gaussian import GaussianEmissions
+from timbre_torch.models.hmm.emissions.gaussian import GaussianEmissions
 from timbre_torch.models.hmm.model import HiddenMarkovModel
 from timbre_torch.models.segmental.classifier import DESCRIPTORS, CurveClassifier
 from timbre_torch.models.segmental.model import SegmentalModel
@@ -66,7 +64,7 @@ class TwoStageClassifier(CurveClassifier):
 
     method = "two_stage"
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self,
         instruments: Sequence[str],
@@ -147,7 +145,7 @@ class TwoStageClassifier(CurveClassifier):
         curve = as_contours(curves)[DESCRIPTORS.index(descriptor)]
         # The changes are smoothed, not the curve, so that a leap in a gap leaves no trace.
         changes = F.pad(curve.diff(), (1, 0), value=torch.nan)
-        smooth = smoothed(changes, self.smoothing_seconds).nan_to_num().cumsum(1)
+        smooth = smooth_curve(changes, self.smoothing_seconds).nan_to_num().cumsum(1)
         return slope_angles(smooth, self.spans[descriptor]).where(changes.isfinite(), torch.nan)
 
     def segments(self, curves: Contours, descriptor: str) -> Frames:
@@ -206,7 +204,7 @@ def segment_features(best: Segmentation, curves: Tensor, count: int) -> Frames:
 def relative_levels(curve: Tensor) -> Tensor:
     """A curve (time,) from 0 at its lowest to 1 at its highest; 0 where it is missing."""
     raised = (curve - curve.nan_to_num(torch.inf).min()).nan_to_num()
-    return safe.divide(raised, raised.max()).nan_to_num()
+    return safe_math.divide(raised, raised.max()).nan_to_num()
 
 
 def _mean_levels(curve: Tensor, start: Tensor, stop: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
+from timbre_torch.features.batches import length_mask
 from timbre_torch.features.envelope import is_impulsive, true_span
-from timbre_torch.features.frames import length_mask
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 from timbre_torch.models.sourcefilter.objective import Batch, normalise_by_phase

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from timbre_torch.arguments import ArrayLike, as_like, as_tensor
 from timbre_torch.errors import require
-from timbre_torch.features.frames import length_mask, row_lengths
+from timbre_torch.features.batches import length_mask, row_lengths
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.models.synthesis import draws
 

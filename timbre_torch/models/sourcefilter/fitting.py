@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import ArrayLike, plain_numbers
-from timbre_torch.audio.precision import without_autocast
+from timbre_torch.arguments import ArrayLike, unwrap_numpy_scalars
+from timbre_torch.audio.mixed_precision import without_autocast
 from timbre_torch.errors import require
 from timbre_torch.features import PartialEnvelopes
 from timbre_torch.features.harmonic import harmonic_series
@@ -25,7 +25,7 @@ __all__ = ["fit_source_filter"]
 _DYNAMIC_PER_DB = 1 / 60  # 7.5 dB from one marking to the next
 
 
-@plain_numbers
+@unwrap_numpy_scalars
 def fit_source_filter(
     model: SourceFilterModel,
     instrument: Instrument,

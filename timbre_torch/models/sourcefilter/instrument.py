@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch.arguments import ArrayLike, as_rate
-from timbre_torch.audio.precision import without_autocast
+from timbre_torch.audio.mixed_precision import without_autocast
 from timbre_torch.features import Harmonics, PartialEnvelopes, bands, partial_envelopes
-from timbre_torch.features.frames import as_batch
-from timbre_torch.features.full_band import HOP_SECONDS, FullBand, full_band
-from timbre_torch.features.variation import Variation, variation
+from timbre_torch.features.batches import as_batch
+from timbre_torch.features.full_band import HOP_SECONDS, FullBand, measure_full_band
+from timbre_torch.features.vibrato import Variation, note_variation
 from timbre_torch.models.bspline import uniform_basis
 from timbre_torch.models.sourcefilter.controls import Controls, note_phases
 from timbre_torch.models.sourcefilter.fitting import fit_source_filter
@@ -92,19 +92,20 @@ def fit_instrument(
     with without_autocast(waveform):
         for row, owner in enumerate(model._index(instrument, len(waveform)).tolist()):
             samples = waveform[row, : int(lengths[row])]
-            sound = measure_full_band(samples, sample_rate, partials, notes, row)
+            sound = measure_example(samples, sample_rate, partials, notes, row)
             labels = notes.f0_hz[row], notes.peak_db[row], dynamic[row]
             examples[owner].append(Example(*sound, *labels))
         fit_playable(model, examples)
 
 
-def measure_full_band(
+def measure_example(
     waveform: Tensor, sample_rate: int, partials: Harmonics, notes: PartialEnvelopes, row: int
 ) -> tuple[FullBand, Tensor]:
     """The sound and variation of `waveform` (samples,), which is that `row` of the batches."""
     frames = int(partials.lengths[row])
     own = Harmonics(*(x[row, :frames] if x.ndim > 1 else x[row] for x in partials))
-    return full_band(waveform, sample_rate, own, float(notes.f0_hz[row])), variation(own)
+    sound = measure_full_band(waveform, sample_rate, own, float(notes.f0_hz[row]))
+    return sound, note_variation(own)
 
 
 @torch.no_grad()

@@ -17,19 +17,20 @@ from timbre_torch.arguments import (
     as_integers,
     as_like,
     as_rate,
-    expanded,
-    misshapen,
-    one_each,
-    plain_numbers,
+    expand_to_batch,
+    expand_to_fit,
+    shape_error,
+    unwrap_numpy_scalars,
 )
-from timbre_torch.audio.precision import without_autocast
+from timbre_torch.audio.mixed_precision import without_autocast
 from timbre_torch.compat.pickles import restore_source_filter
 from timbre_torch.errors import require, require_choice
 from timbre_torch.features import Harmonics, PartialEnvelopes, harmonics, note_pitch
+from timbre_torch.features.batches import check_batch
 from timbre_torch.features.envelope import EXCITATIONS, as_envelopes, partial_envelopes
-from timbre_torch.features.frames import checked_batch
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.harmonic import harmonic_series
+from timbre_torch.models.settings import settings_of
 from timbre_torch.models.sourcefilter.controls import (
     as_curves,
     broadcast_rows,
@@ -50,7 +51,6 @@ from timbre_torch.models.sourcefilter.source_and_filter import (
     SourceFilterLevels,
     roughness,
 )
-from timbre_torch.models.storage import settings_of
 from timbre_torch.models.synthesis.draws import Seed, row_seeds
 
 __all__ = ["SourceFilterModel"]
@@ -97,7 +97,7 @@ class SourceFilterModel(nn.Module):
 
     __setstate__ = restore_source_filter
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(
         self,
         instruments: Sequence[str],
@@ -220,7 +220,7 @@ class SourceFilterModel(nn.Module):
         """
         hz = as_floats("frequency_hz", frequency_hz, self.filter_db.device)
         if hz.ndim > 2:
-            raise misshapen("frequency_hz", hz, "(batch, frequencies) or (frequencies,)")
+            raise shape_error("frequency_hz", hz, "(batch, frequencies) or (frequencies,)")
         # A NaN gets a stand-in, or it would reach the coefficients' gradients.
         known_hz = torch.atleast_2d(hz.masked_fill(hz.isnan(), _LOWEST_HZ))
         gain = self._filter.gain_db(self._index(instrument, len(known_hz)), known_hz)
@@ -263,7 +263,7 @@ class SourceFilterModel(nn.Module):
         Returns:
             The partials' levels every 10 ms. Gradients reach the waveform through them.
         """
-        batch, lengths = checked_batch(waveform, lengths)
+        batch, lengths = check_batch(waveform, lengths)
         partials = self._measure_harmonics(batch, sample_rate, lengths, f0_hz)
         return partial_envelopes(partials, excitation=self.excitation)
 
@@ -313,7 +313,7 @@ class SourceFilterModel(nn.Module):
         terms = residuals.nan_to_num().square() / variance + (2 * torch.pi * variance).log()
         return -0.5 * terms.where(~residuals.isnan(), 0).sum((1, 2))
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def loss(
         self,
         instrument: Instrument,
@@ -347,7 +347,7 @@ class SourceFilterModel(nn.Module):
             total = total + means.sum() / (4 * self.num_partials)
         return total / len(squares)
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def note_curves(
         self,
         instrument: Instrument,
@@ -394,7 +394,7 @@ class SourceFilterModel(nn.Module):
         with without_autocast(f0_hz):
             return shape_notes(*notes, modulation, self.playable, self.contour, self.dynamic_range)
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def render(
         self,
         instrument: Instrument,
@@ -480,15 +480,15 @@ class SourceFilterModel(nn.Module):
             for number in index.unique().tolist():
                 require(-count <= number < count, f"there is no instrument {number} of {count}")
             index = index % count
-        return one_each("instrument", index.to(self.source_db.device), batch)
+        return expand_to_batch("instrument", index.to(self.source_db.device), batch)
 
     def _as_frames(self, level_db: ArrayLike, release: ArrayLike) -> tuple[Tensor, Tensor]:
         """Both as (batch, time) or as (time,), with the parameters' type and device."""
         level_db = as_like("level_db", level_db, self.source_db)
         if level_db.ndim not in (1, 2):
-            raise misshapen("level_db", level_db, "(batch, time) or (time,)")
+            raise shape_error("level_db", level_db, "(batch, time) or (time,)")
         release = as_like("release", release, self.source_db)
-        return level_db, expanded("release", release, level_db.shape, "level_db")
+        return level_db, expand_to_fit("release", release, level_db.shape, "level_db")
 
     def _as_envelopes(self, notes: PartialEnvelopes) -> PartialEnvelopes:
         return as_envelopes(notes, self.num_partials, self.source_db)
@@ -519,13 +519,13 @@ class SourceFilterModel(nn.Module):
 def as_dynamics(dynamic: ArrayLike | float | None, like: Tensor) -> Tensor:
     """A dynamic (batch,) for each row of `like`; NaN where it is not known."""
     known = as_like("dynamic", torch.nan if dynamic is None else dynamic, like)
-    return one_each("dynamic", known, len(like))
+    return expand_to_batch("dynamic", known, len(like))
 
 
 def _one_per_note(name: str, values: ArrayLike | float, level_db: Tensor) -> Tensor:
     """A number (batch,) for each note of `level_db`, which without a batch is one note."""
     numbers, count = as_like(name, values, level_db), level_db.shape[:-1].numel()
-    return expanded(name, numbers, (count,), f"level_db {tuple(level_db.shape)}")
+    return expand_to_fit(name, numbers, (count,), f"level_db {tuple(level_db.shape)}")
 
 
 def _match_parts(model: SourceFilterModel, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

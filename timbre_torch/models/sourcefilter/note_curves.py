@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from timbre_torch.errors import require
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.batches import length_mask
 from timbre_torch.features.full_band import HOP_SECONDS
-from timbre_torch.features.variation import Variation
+from timbre_torch.features.vibrato import Variation
 from timbre_torch.models.sourcefilter.controls import SILENT_F0_HZ, drift_curves, smoothstep
 from timbre_torch.models.sourcefilter.playable.parts import USUAL_DB_BY_DYNAMIC, Playable
 from timbre_torch.models.synthesis import draws

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from timbre_torch.audio.stft import hop_samples
 from timbre_torch.features import bands
-from timbre_torch.features.frames import hop_samples
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.inference.logspace import widest
 from timbre_torch.models.sourcefilter.controls import Controls, drift_curves, smoothstep
@@ -143,7 +143,7 @@ def _initial_phases(seeds: Tensor, num_partials: int, *, at_random: bool) -> Ten
     dtype = widest(seeds.device)
     if not at_random:  # sines, so that a note starts without a click
         return torch.full((len(seeds), num_partials), 0.75, device=seeds.device, dtype=dtype)
-    numbers = torch.arange(bands.MOST_PARTIALS, device=seeds.device)
+    numbers = torch.arange(bands.MAX_PARTIALS, device=seeds.device)
     return draws.uniform(seeds[:, None], _PHASE_STREAM, numbers).to(dtype)
 
 

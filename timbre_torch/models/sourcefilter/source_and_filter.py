@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from timbre_torch.features import PartialEnvelopes
-from timbre_torch.features.bands import at_positions
-from timbre_torch.features.frames import length_mask
+from timbre_torch.features.bands import interpolate
+from timbre_torch.features.batches import length_mask
 from timbre_torch.models.bspline import dense_basis, local_basis
 from timbre_torch.models.sourcefilter.controls import Controls
 
@@ -118,7 +118,7 @@ class SourceFilterLevels:
         beyond_db = source_db[..., -1:].expand(-1, -1, max(0, count - self.num_partials))
         source_db = torch.cat([source_db[..., :count], beyond_db], 2)
         position = (partial_hz.flatten(1).log() - self.log_lowest) / self.log_step
-        gain_db = at_positions(self.table_db, position.clamp(0, _FILTER_TABLE_POINTS - 1))
+        gain_db = interpolate(self.table_db, position.clamp(0, _FILTER_TABLE_POINTS - 1))
         return source_db + gain_db.view_as(source_db)
 
 

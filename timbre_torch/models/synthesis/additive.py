@@ -12,9 +12,9 @@ from timbre_torch.arguments import (
     as_count,
     as_rate,
 )
-from timbre_torch.audio.waveforms import as_samples, as_waveform, one_sound
+from timbre_torch.audio.waveforms import as_mono, as_samples, as_waveform
 from timbre_torch.errors import require
-from timbre_torch.features.frames import checked_batch, length_mask
+from timbre_torch.features.batches import check_batch, length_mask
 from timbre_torch.inference.logspace import widest
 from timbre_torch.models.synthesis.partials import Partials, as_partials, joined, without_rests
 from timbre_torch.models.synthesis.sweeps import Sweeps, add_sweeps
@@ -109,16 +109,14 @@ class AdditiveSynthesizer(nn.Module):
         tensor(0.)
         """
         given = as_samples(waveform)
-        samples = (
-            one_sound(given) if isinstance(partials, Partials) else as_waveform(given, lengths)
-        )
+        samples = as_mono(given) if isinstance(partials, Partials) else as_waveform(given, lengths)
         sound = self(partials, samples.shape[-1])
         wanted, shape = tuple(sound.shape), tuple(given.shape)
         require(samples.shape == wanted, f"these partials need a waveform {wanted}, not {shape}")
         residual = samples.to(sound.device) - sound
         if lengths is None:
             return residual
-        valid = length_mask(checked_batch(residual, lengths)[1], residual.shape[-1])
+        valid = length_mask(check_batch(residual, lengths)[1], residual.shape[-1])
         return residual.where(valid.view_as(sound), 0)
 
     def _add(self, waveforms: Tensor, rows: list[int], sounds: list[Partials]) -> None:

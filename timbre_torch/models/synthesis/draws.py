@@ -7,11 +7,7 @@ whole sound and in a piece of it, and on every device.
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_integers,
-    misshapen,
-)
+from timbre_torch.arguments import ArrayLike, as_integers, shape_error
 
 __all__: list[str] = []
 
@@ -31,7 +27,7 @@ def row_seeds(seed: Seed, batch: int, device: torch.device) -> Tensor:
     if seeds.ndim == 0:
         return (seeds & _MASK) + torch.arange(batch, device=device)
     if seeds.shape != (batch,):
-        raise misshapen("seed", seeds, f"a whole number or {batch} of them")
+        raise shape_error("seed", seeds, f"a whole number or {batch} of them")
     return seeds
 
 

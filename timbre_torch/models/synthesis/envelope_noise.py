@@ -5,14 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    as_count,
-    as_rate,
-    plain_numbers,
-)
-from timbre_torch.audio.precision import without_autocast
-from timbre_torch.features import safe
-from timbre_torch.features.frames import length_mask, row_lengths
+from timbre_torch.arguments import as_count, as_rate, unwrap_numpy_scalars
+from timbre_torch.audio.mixed_precision import without_autocast
+from timbre_torch.features import safe_math
+from timbre_torch.features.batches import length_mask, row_lengths
 from timbre_torch.features.noise import NoiseEnvelope, as_noise, band_overlaps
 from timbre_torch.models.synthesis import draws
 from timbre_torch.models.synthesis.noise import FilteredNoiseSynthesizer
@@ -24,7 +20,7 @@ _CROSSOVER_HZ, _LOW_HOP_SECONDS, _HIGH_HOP_SECONDS = 500.0, 1024 / 44100, 256 / 
 _FRAMES_AT_ONCE = 256
 
 
-@plain_numbers
+@unwrap_numpy_scalars
 def render_noise(
     noise: NoiseEnvelope,
     sample_rate: int,
@@ -101,7 +97,7 @@ def _add_bands(
         size = min(piece_frames * hop, samples - start)
         # A hop's grains are those of its own frame and the next.
         frames = range(start // hop, math.ceil((start + size) / hop) + 1)
-        density = safe.sqrt(_resampled_power(noise, frames, step) @ to_bins.T)
+        density = safe_math.sqrt(_resampled_power(noise, frames, step) @ to_bins.T)
         piece = synthesizer(bins, density, seed=seeds, first_frame=frames.start)
         waveforms[:, start : start + size] += piece[:, :size]
 

@@ -8,10 +8,11 @@ from timbre_torch.arguments import (
     as_floats,
     as_rate,
     device_of,
-    plain_numbers,
     require_shapes,
+    unwrap_numpy_scalars,
 )
-from timbre_torch.features.frames import hop_samples, length_mask, row_lengths
+from timbre_torch.audio.stft import hop_samples
+from timbre_torch.features.batches import length_mask, row_lengths
 from timbre_torch.inference.logspace import widest
 from timbre_torch.models.synthesis.sweeps import Sweeps
 
@@ -30,7 +31,7 @@ class HarmonicSynthesizer(nn.Module):
     torch.Size([1, 16000])
     """
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(self, *, sample_rate: int = 44100, hop_seconds: float = 0.01) -> None:
         super().__init__()
         self.sample_rate = as_rate(sample_rate)

@@ -9,8 +9,8 @@ import math
 import torch
 from torch import Tensor
 
-from timbre_torch.audio.precision import without_autocast
-from timbre_torch.features.frames import fast_size
+from timbre_torch.audio.mixed_precision import without_autocast
+from timbre_torch.audio.stft import fast_fft_size
 from timbre_torch.models.synthesis.grains import cross_faded
 
 __all__: list[str] = []
@@ -43,7 +43,7 @@ def sinusoids(frequency: Tensor, amplitude: Tensor, phase: Tensor, hop: int) -> 
     Returns:
         (batch, time * hop). The last frame fades out.
     """
-    size = fast_size(4 * hop)
+    size = fast_fft_size(4 * hop)
     amplitude, bins = amplitude * (frequency < 0.5), frequency.clamp(0, 0.5) * size
     below = bins.detach().floor()
     with without_autocast(bins):

@@ -5,14 +5,11 @@ import functools
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_rate,
-    plain_numbers,
-)
-from timbre_torch.audio.precision import without_autocast
+from timbre_torch.arguments import ArrayLike, as_rate, unwrap_numpy_scalars
+from timbre_torch.audio.mixed_precision import without_autocast
+from timbre_torch.audio.stft import hop_samples
 from timbre_torch.errors import require
-from timbre_torch.features.frames import hop_samples, length_mask, row_lengths
+from timbre_torch.features.batches import length_mask, row_lengths
 from timbre_torch.features.noise import as_spectrum
 from timbre_torch.models.synthesis import draws
 from timbre_torch.models.synthesis.grains import cross_faded
@@ -38,13 +35,13 @@ class FilteredNoiseSynthesizer(nn.Module):
     (torch.Size([1, 16000]), 0.004)
     """
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def __init__(self, *, sample_rate: int = 44100, hop_seconds: float = 0.01) -> None:
         super().__init__()
         self.sample_rate = as_rate(sample_rate)
         self.hop = hop_samples(hop_seconds, self.sample_rate)
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def forward(
         self,
         band_hz: ArrayLike,

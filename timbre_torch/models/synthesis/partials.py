@@ -12,10 +12,10 @@ from timbre_torch.arguments import (
     as_integers,
     as_tensor,
     device_of,
-    floats_beside,
-    misshapen,
-    plain_numbers,
+    float_dtype_of,
     require_shapes,
+    shape_error,
+    unwrap_numpy_scalars,
 )
 from timbre_torch.errors import require
 from timbre_torch.inference.logspace import widest
@@ -73,10 +73,10 @@ class Partials(NamedTuple):
             if points.dtype != torch.bool:
                 points = as_integers("points", points)
             elif points.shape != partials.track.shape:
-                raise misshapen("points", points, f"a mask {tuple(partials.track.shape)}")
+                raise shape_error("points", points, f"a mask {tuple(partials.track.shape)}")
         return Partials._make(field if field is None else field[points] for field in partials)
 
-    @plain_numbers
+    @unwrap_numpy_scalars
     def changed(self, *, stretch: float = 1.0, semitones: float = 0.0) -> Self:
         """Stretch and transpose the sound.
 
@@ -105,7 +105,7 @@ class Partials(NamedTuple):
 def as_partials(partials: Partials) -> Partials:
     """With tensors of one shape as fields, in at least float32, which a phase needs."""
     device = device_of(partials.amplitude, partials.frequency_hz)
-    floats = floats_beside(partials.amplitude, partials.frequency_hz)
+    floats = float_dtype_of(partials.amplitude, partials.frequency_hz)
     fields = {}
     for name, value in partials._asdict().items():
         if value is not None:

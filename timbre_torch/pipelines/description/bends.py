@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from timbre_torch.features.curves import FRAME_RATE, smoothed
+from timbre_torch.features.curves import FRAME_RATE, smooth_curve
 from timbre_torch.note_event import NoteEvent
 from timbre_torch.pipelines.description.grouping import NoteGroup
 from timbre_torch.pipelines.description.ornaments import Ornament
@@ -65,7 +65,9 @@ def note_contour(group: NoteGroup, cents: np.ndarray) -> np.ndarray:
 
 def smooth(curve: np.ndarray, seconds: float) -> np.ndarray:
     """`curve` (time,) smoothed over `seconds`, and missing where it was."""
-    return np.where(np.isfinite(curve), smoothed(torch.from_numpy(curve), seconds).numpy(), np.nan)
+    return np.where(
+        np.isfinite(curve), smooth_curve(torch.from_numpy(curve), seconds).numpy(), np.nan
+    )
 
 
 def find_bends(

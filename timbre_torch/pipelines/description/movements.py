@@ -10,10 +10,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.arguments import ArrayLike
-from timbre_torch.audio.waveforms import as_samples, one_sound
+from timbre_torch.audio.waveforms import as_mono, as_samples
 from timbre_torch.errors import require
-from timbre_torch.features.curves import FRAME_RATE, angles, contours, smoothed
-from timbre_torch.features.frames import as_batch
+from timbre_torch.features.batches import as_batch
+from timbre_torch.features.curves import FRAME_RATE, angles, contours, smooth_curve
 from timbre_torch.models.segmental.model import SegmentalModel
 
 __all__ = ["Description", "Movement", "describe"]
@@ -126,7 +126,7 @@ def describe(waveform: ArrayLike, sample_rate: int) -> Description:
     >>> describe(torch.sin(2 * torch.pi * (220 + 50 * time) * time), 16000).pitch_outline
     ['rising']
     """
-    waveform = as_batch(one_sound(as_samples(waveform)), None)[0][0]
+    waveform = as_batch(as_mono(as_samples(waveform)), None)[0][0]
     waveform = waveform - waveform.mean()
     cents, sones, _ = contours(waveform / waveform.abs().max().clamp_min(1e-6), sample_rate)
     pitch = list(_segment(cents, _PITCH))
@@ -173,7 +173,7 @@ def _segment(curve: Tensor, kind: _CurveKind) -> Iterator[Movement]:
     """The movements of `curve` (time,), from the segmental model of its slope."""
     model = SegmentalModel(durations=_DURATIONS, noise=0.7).to(curve)
     for start, stop in _split_phrases(curve, kind.leap):
-        smooth = smoothed(curve[start:stop], _SMOOTHING_SECONDS)
+        smooth = smooth_curve(curve[start:stop], _SMOOTHING_SECONDS)
         slopes = angles(smooth[::_STRIDE], kind.span, FRAME_RATE / _STRIDE)
         segments = model.segment(slopes[None]).segments()
         edges = (_STRIDE * segments[:, :2]).clamp_max(len(smooth) - 1).tolist()
@@ -203,6 +203,3 @@ def _split_phrases(curve: Tensor, leap: float) -> Iterator[tuple[int, int]]:
     for frames in present.tensor_split((breaks.nonzero()[:, 0] + 1).tolist()):
         if len(frames) >= _MIN_PHRASE_SECONDS * FRAME_RATE:
             yield int(frames[0]), int(frames[-1]) + 1
-
-
-NAMES = PRIMITIVES  # BRIDGE

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from timbre_torch.arguments import ArrayLike, as_rate
-from timbre_torch.audio.waveforms import as_samples, one_sound
-from timbre_torch.features.curves import quick_contours
-from timbre_torch.features.stray_pitch import bridged
+from timbre_torch.audio.waveforms import as_mono, as_samples
+from timbre_torch.features.curves import ornament_contours
+from timbre_torch.features.pitch.corrections import fill_gaps
 from timbre_torch.pipelines.description.bends import correct_octave_errors, find_bends, note_contour
 from timbre_torch.pipelines.description.dynamics import find_dynamics
 from timbre_torch.pipelines.description.grouping import group_notes
@@ -95,11 +95,11 @@ def describe_notes(waveform: ArrayLike, sample_rate: int) -> list[PlayedNote]:
 @torch.no_grad()
 def analyse_performance(waveform: ArrayLike, sample_rate: int) -> PerformanceAnalysis:
     """`describe_notes`, with what a plot and a warning need."""
-    waveform, sample_rate = one_sound(as_samples(waveform)), as_rate(sample_rate)
+    waveform, sample_rate = as_mono(as_samples(waveform)), as_rate(sample_rate)
     ((found, warning, _),) = transcribe(waveform, sample_rate)
-    curves = quick_contours(waveform - waveform.mean(), sample_rate)
+    curves = ornament_contours(waveform - waveform.mean(), sample_rate)
     cents = correct_octave_errors(curves.pitch_cents[0].cpu().double().numpy(), found)
-    cents = bridged(torch.from_numpy(cents)[None])[0].numpy()
+    cents = fill_gaps(torch.from_numpy(cents)[None])[0].numpy()
     level_db = _DB_A_DOUBLING * curves.loudness_sones[0].log2().cpu().double().numpy()
 
     groups, notes = group_notes(found, cents, level_db), []

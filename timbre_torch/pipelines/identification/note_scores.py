@@ -10,17 +10,16 @@ from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch import audio
 from timbre_torch.features.pitch import midi_to_hz
-from timbre_torch.features.profile import measure, opening
+from timbre_torch.features.profile import cut_openings, measure_profile
 from timbre_torch.models import NoteRecognizer
 from timbre_torch.note_event import NoteEvent
 from timbre_torch.pipelines.transcription.cuts import NoteCut, cut_transcription
-from timbre_torch.pipelines.transcription.decoding import WARNINGS, Transcription
 from timbre_torch.pipelines.transcription.envelope import (
     HOP_SECONDS,
     is_one_steady_sound,
     levels_db,
 )
-from timbre_torch.pipelines.transcription.finding import transcribe
+from timbre_torch.pipelines.transcription.note_finder import WARNINGS, Transcription, transcribe
 
 __all__: list[str] = []
 
@@ -121,7 +120,10 @@ def _score_performance(
     trust = torch.tensor([_DOUBTFUL_WEIGHT if cut.fault else 1.0 for cut in cuts])
     weight = trust * ((end - start) / _FULL_SECONDS).clamp_max(1).sqrt()
     most = round(_MAX_NOTE_SECONDS * sample_rate)
-    notes = [sound[round(note.start * sample_rate) : round(note.end * sample_rate)][:most] for note, _ in cuts]
+    notes = [
+        sound[round(note.start * sample_rate) : round(note.end * sample_rate)][:most]
+        for note, _ in cuts
+    ]
     # The note finder has the context of the notes around, so its pitch is the better one.
     f0_hz = sound.new_tensor([midi_to_hz(cut.note.midi) for cut in cuts])
     order = (end - start).argsort()  # which spares padding
@@ -159,7 +161,7 @@ def _score_batch(
     batch = pad_sequence([*notes], batch_first=True)
     lengths = torch.tensor([len(note) for note in notes], device=batch.device)
     if isinstance(model, NoteRecognizer):
-        profiles = measure(*opening(batch, sample_rate, lengths), f0_hz)
+        profiles = measure_profile(*cut_openings(batch, sample_rate, lengths), f0_hz)
         return [values.float().cpu() for values in model._open_set_scores(profiles)]
     never = torch.zeros(len(notes))
     return [model.classify(batch, sample_rate, lengths).float().cpu(), never, never]

@@ -12,7 +12,7 @@ from timbre_torch.arguments import (
 )
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require
-from timbre_torch.features.frames import checked_batch
+from timbre_torch.features.batches import check_batch
 from timbre_torch.models.pretrained import pretrained
 from timbre_torch.models.segmental.classifier import CurveClassifier
 from timbre_torch.pipelines.identification.decision import (
@@ -109,7 +109,7 @@ def identify(
     ('oboe', 'reeds')
     """
     waveform, sample_rate = as_waveform(waveform, lengths), as_whole_rate(sample_rate)
-    batch, lengths = checked_batch(waveform, lengths)
+    batch, lengths = check_batch(waveform, lengths)
     classifier: Any = _default_model(batch.device) if model is None else model
     fault = f"model must be a classifier, not a {type(classifier).__name__}"
     require(hasattr(classifier, "classify"), fault)

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.pitch import midi_to_hz
-from timbre_torch.features.tracking.tracker import conformed, voiced_frames
+from timbre_torch.features.pitch.tracker import decode_voicing, prepare_batch
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 from timbre_torch.pipelines.playing.tune import PlayOptions, frame_seconds
-from timbre_torch.pipelines.transcription.finding import decoded, gather_evidence
+from timbre_torch.pipelines.transcription.note_finder import analyse_frames, decode_notes
 
 __all__: list[str] = []
 
@@ -44,11 +44,11 @@ class Performance(NamedTuple):
 @torch.no_grad()
 def analyse_performance(waveform: Tensor, sample_rate: int) -> Performance:
     """The curves and onsets of a solo recording (samples,)."""
-    batch, counts = conformed(waveform, sample_rate, None)
-    evidence = gather_evidence(batch, counts)
-    ((notes, warning, _),) = decoded(evidence, counts)
+    batch, counts = prepare_batch(waveform, sample_rate, None)
+    evidence = analyse_frames(batch, counts)
+    ((notes, warning, _),) = decode_notes(evidence, counts)
     power = F.avg_pool1d(evidence.power, 3, stride=1, padding=1)[0]
-    pitched = voiced_frames(evidence.voicing, counts)[0]
+    pitched = decode_voicing(evidence.voicing, counts)[0]
     onsets = torch.zeros_like(pitched)
     for note in notes:
         start = min(round(note.start / HOP_SECONDS), len(onsets) - 1)

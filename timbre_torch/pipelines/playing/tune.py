@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from timbre_torch.audio.stft import hop_samples
 from timbre_torch.features.envelope import true_span
-from timbre_torch.features.frames import hop_samples
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.pitch import hz_to_midi, midi_to_hz
 from timbre_torch.formats.midi_tune import TuneNote

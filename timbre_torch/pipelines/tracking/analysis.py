@@ -10,7 +10,7 @@ from timbre_torch.arguments import (
     as_count,
     as_rate,
 )
-from timbre_torch.audio.waveforms import as_samples, one_sound
+from timbre_torch.audio.waveforms import as_mono, as_samples
 from timbre_torch.features.peaks import spectral_peaks
 from timbre_torch.models.partials.tracker import PartialTracker
 from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS
@@ -51,7 +51,7 @@ def track_partials(
     >>> partials.num_tracks, partials.frequency_hz.median().round()
     (1, tensor(440.))
     """
-    waveform, sample_rate = one_sound(as_samples(waveform)), as_rate(sample_rate)
+    waveform, sample_rate = as_mono(as_samples(waveform)), as_rate(sample_rate)
     refinements = as_count("refinements", refinements, 0)
     peaks = spectral_peaks(waveform, sample_rate, **options)
     partials, hop_seconds = (tracker or PartialTracker())(peaks), peaks.hop_seconds

@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.features.noise import NoiseEnvelope, noise_envelope
-from timbre_torch.features.pitch_track import PitchTrack, yin
+from timbre_torch.features.pitch.yin import PitchTrack, yin
 from timbre_torch.models.synthesis.additive import AdditiveSynthesizer
 from timbre_torch.models.synthesis.partials import Partials
 

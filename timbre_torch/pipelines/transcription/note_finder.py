@@ -13,8 +13,8 @@ from torch import Tensor
 from timbre_torch import weights
 from timbre_torch.arguments import ArrayLike, as_rate
 from timbre_torch.audio.waveforms import as_waveform
-from timbre_torch.features.tracking.spectra import FRAME_RATE
-from timbre_torch.features.tracking.tracker import conformed, tracked_blocks
+from timbre_torch.features.pitch.spectra import FRAME_RATE
+from timbre_torch.features.pitch.tracker import prepare_batch, track_blocks
 from timbre_torch.inference import segmental_frame_posteriors, segmental_viterbi
 from timbre_torch.models.notes.inputs import input_features
 from timbre_torch.models.notes.network import BODY, ONSET, REST, TEXTURES, NoteNetwork
@@ -102,7 +102,7 @@ def transcribe(
     waveform: Tensor, sample_rate: int, lengths: ArrayLike | None = None
 ) -> list[Transcription]:
     """`find_notes`, always of a batch, with the warnings as results."""
-    batch, counts = conformed(waveform, sample_rate, lengths)
+    batch, counts = prepare_batch(waveform, sample_rate, lengths)
     with torch.autocast(batch.device.type, enabled=False):
         return decode_notes(analyse_frames(batch, counts), counts)
 
@@ -110,7 +110,7 @@ def transcribe(
 def analyse_frames(batch: Tensor, counts: Tensor) -> FrameAnalysis:
     """Run both networks over a batch at the tracker's rate, whose sounds have `counts` frames."""
     parts = []
-    for block in tracked_blocks(batch, counts):
+    for block in track_blocks(batch, counts):
         scores = _shipped_network(batch.device)(input_features(block), block.lengths)
         pitch = block.voicing, block.midi, block.confidence()
         frames = FrameAnalysis(scores.log_emissions, scores.log_texture.exp(), *pitch, block.power)

@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from timbre_torch.features.tracking.spectra import FRAME_RATE
+from timbre_torch.features.pitch.spectra import FRAME_RATE
 from timbre_torch.note_event import NoteEvent
 
 __all__: list[str] = []

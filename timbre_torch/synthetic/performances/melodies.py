@@ -113,9 +113,3 @@ def pitch_curve(
     curve += vibrato_semitones * depth * np.sin(2 * np.pi * hz.cumsum() / CONTROL_RATE)
     drift = 0.17 * smooth_noise(rng, times, 3) + 0.08 * smooth_noise(rng, times, 14)
     return curve + unsteadiness * drift
-
-
-from timbre_torch.note_event import NoteEvent as ScoreNote  # noqa: E402, F401  # BRIDGE
-from timbre_torch.synthetic.random_curves import log_uniform as log_uniform  # noqa: E402, F401  # fmt: skip  # BRIDGE
-from timbre_torch.synthetic.random_curves import smooth_noise as wander  # noqa: E402, F401  # fmt: skip  # BRIDGE
-from timbre_torch.synthetic.random_curves import smooth_step as smooth_step  # noqa: E402, F401  # fmt: skip  # BRIDGE

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from timbre_torch.features.mel import dct
 from timbre_torch.features.profile import (
     CEPSTRA_BANDS,
     CEPSTRA_MAX_HZ,
@@ -15,7 +16,6 @@ from timbre_torch.features.profile import (
     RATE,
     Profile,
 )
-from timbre_torch.features.spectral import cosine_transform
 from timbre_torch.models.recognizer.frame_features import NUM_SMOOTH_CEPSTRA
 
 __all__: list[str] = []
@@ -84,7 +84,7 @@ def _band_hz(like: Tensor) -> Tensor:
 def _filter_cepstra(cepstra: Tensor, channel_db: Tensor, hiss_db: Tensor) -> Tensor:
     """`cepstra` through a channel (batch, bands) and over a floor of noise. The deltas stay."""
     smooth, deltas = cepstra.tensor_split([NUM_SMOOTH_CEPSTRA], 2)
-    basis = cosine_transform(torch.eye(CEPSTRA_BANDS).to(cepstra), NUM_SMOOTH_CEPSTRA)
+    basis = dct(torch.eye(CEPSTRA_BANDS).to(cepstra), NUM_SMOOTH_CEPSTRA)
     level_db = _power_sum_db(smooth @ basis.T + channel_db[:, None], hiss_db)
     return torch.cat([level_db @ basis, deltas], 2)
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.batching import at_most
+from timbre_torch.data.batching import subsample
 from timbre_torch.features import Profile
 from timbre_torch.models import NoteRecognizer
 from timbre_torch.models.recognizer.recognizer import logit_margin
@@ -65,7 +65,7 @@ def calibrate(model: NoteRecognizer, held_out: HeldOut, last_copy: int, across: 
     Notes that are not `across` collections are too easy, so they also count in another room. The
     `last_copy` of each stands for a cut from a performance.
     """
-    rows = [row for own in _rows_by_source(held_out.notes) for row in at_most(own, _MOST_NOTES)]
+    rows = [row for own in _rows_by_source(held_out.notes) for row in subsample(own, _MOST_NOTES)]
     held_out = held_out._replace(
         notes=[held_out.notes[row] for row in rows], members=held_out.members[rows]
     )

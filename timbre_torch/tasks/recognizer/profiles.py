@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from timbre_torch.data.batching import parallel_map
 from timbre_torch.data.cache import Features
-from timbre_torch.data.workers import spread
 from timbre_torch.features import Profile
-from timbre_torch.features.profile import NUM_PARTIALS, RATE, measure, opening
-from timbre_torch.synthetic.excerpts import excerpts
-from timbre_torch.synthetic.rooms import elsewhere
+from timbre_torch.features.profile import NUM_PARTIALS, RATE, cut_openings, measure_profile
+from timbre_torch.synthetic.augmentation import augment_note, random_excerpts
 
 __all__: list[str] = []
 
@@ -37,8 +36,8 @@ class Profiles:
     def __call__(
         self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
     ) -> Sequence[Features]:
-        batch, lengths = opening(waveform, sample_rate, lengths)
-        own = measure(batch, lengths)
+        batch, lengths = cut_openings(waveform, sample_rate, lengths)
+        own = measure_profile(batch, lengths)
         notes: list[Features] = [{"f0_hz": f0_hz} for f0_hz in own.f0_hz]
         _store(notes, 0, own, batch.dtype)
         sounds = [row[:length] for row, length in zip(batch, lengths.tolist(), strict=True)]
@@ -47,19 +46,22 @@ class Profiles:
         for copy, each in enumerate(zip(*map(self._copies, sounds, seeds), strict=True), 1):
             copies, factors = zip(*each, strict=True)
             counts = lengths.new_tensor([len(sound) for sound in copies])
-            openings = opening(pad_sequence([*copies], True), RATE, counts)
+            openings = cut_openings(pad_sequence([*copies], True), RATE, counts)
             _store(
-                notes, copy, measure(*openings, own.f0_hz * batch.new_tensor(factors)), torch.half
+                notes,
+                copy,
+                measure_profile(*openings, own.f0_hz * batch.new_tensor(factors)),
+                torch.half,
             )
         return notes
 
     def _copies(self, sound: Tensor, seed: int) -> list[tuple[Tensor, float]]:
         """Each with the factor on its pitch."""
         generator = torch.Generator().manual_seed(seed)
-        in_rooms = [elsewhere(sound, generator) for _ in range(self.rooms)]
+        in_rooms = [augment_note(sound, generator) for _ in range(self.rooms)]
         if not self.excerpts:
             return in_rooms
-        return in_rooms + excerpts(sound, self.excerpts, np.random.default_rng(seed))
+        return in_rooms + random_excerpts(sound, self.excerpts, np.random.default_rng(seed))
 
 
 def collate(copies: Sequence[tuple[Features, int]]) -> Profile:
@@ -97,7 +99,7 @@ def generated_features(
         lengths = torch.tensor([len(sound) for sound in sounds])
         return extractor(pad_sequence(sounds, True), RATE, lengths, lengths)
 
-    return [note for part in spread(analyse, range(0, count, 10)) for note in part]
+    return [note for part in parallel_map(analyse, range(0, count, 10)) for note in part]
 
 
 def _store(notes: list[Features], copy: int, profile: Profile, dtype: torch.dtype) -> None:

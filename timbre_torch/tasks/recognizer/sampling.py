@@ -10,10 +10,9 @@ from torch import Tensor
 
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.cache import Features
-from timbre_torch.data.note import Note
+from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.features.profile import MAX_FRAMES, Profile
-from timbre_torch.synthetic.foreign import foreign_note
-from timbre_torch.synthetic.impostors import impostor
+from timbre_torch.synthetic.out_of_distribution import electronic_note, non_note_sound
 from timbre_torch.tasks.classification import labels_of
 from timbre_torch.tasks.recognizer.profiles import Profiles, collate, generated_features
 
@@ -89,8 +88,8 @@ class EpochSampler:
 
     def _generate(self, count: int, seed: int) -> list[list[Features]]:
         """The sounds of each class that follows the instruments."""
-        others = generated_features(foreign_note, count // 2, seed, Profiles(1, excerpts=1))
-        return [others, generated_features(impostor, count, seed, Profiles(1))]
+        others = generated_features(electronic_note, count // 2, seed, Profiles(1, excerpts=1))
+        return [others, generated_features(non_note_sound, count, seed, Profiles(1))]
 
     def _weights(self) -> Tensor:
         weights = sampling_weights([item.note for item in self.notes])
@@ -114,7 +113,7 @@ class EpochSampler:
         return copies, frames, frames.minimum(torch.tensor(own))
 
 
-def sampling_weights(notes: Sequence[Note]) -> Tensor:
+def sampling_weights(notes: Sequence[NoteClip]) -> Tensor:
     """How often to draw each note (notes,).
 
     An instrument's collections share its draws by the roots of their sizes: far more evenly than

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from timbre_torch import processes
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.note import Note
+from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.errors import require, require_choice
 from timbre_torch.features import Profile
 from timbre_torch.models import NoteRecognizer
@@ -61,7 +61,7 @@ class EnsembleTraining:
 
     def batch(self, entry: tuple[list[Draw], int]) -> Step:
         """This process's tensors for an entry of the sampler's plan."""
-        draws, _ = processes.weighted_share(entry[0])
+        draws, _ = processes.weighted_shard(entry[0])
         rows, seed = [row for row, _, _ in draws], entry[1] + 2 * processes.rank()
         labels, weights = self.sampler.labels[rows], self.loss_weights[:, rows]
         return Step(self.sampler.crop(draws), labels, weights, seed)
@@ -111,7 +111,9 @@ class EnsembleTraining:
             calibrate(model, self.held_out(self.validation, first), last_copy, across=False)
 
 
-def left_out_notes(notes: Sequence[Note], members: int, allowed: Sequence[str] | None) -> Tensor:
+def left_out_notes(
+    notes: Sequence[NoteClip], members: int, allowed: Sequence[str] | None
+) -> Tensor:
     """(members, notes): true where a network is not trained on a note, because of its collection.
 
     The `allowed` collections, by default all but the largest, are dealt among all networks but the

@@ -13,7 +13,7 @@ from timbre_torch.data.batching import in_batches
 from timbre_torch.data.cache import Features
 from timbre_torch.features import Contours
 from timbre_torch.models.segmental.classifier import DESCRIPTORS, gesture_contours
-from timbre_torch.tasks.scoring import placed
+from timbre_torch.tasks.scoring import move_to_model
 
 __all__: list[str] = []
 
@@ -53,4 +53,4 @@ def collate(notes: Notes) -> Contours:
 
 def curves_for(model: nn.Module, notes: Notes) -> Iterator[Contours]:
     """The curves of `notes` in order, a few at a time, on the device of `model`."""
-    return (placed(collate(some), model) for some in in_batches(notes, NOTES_AT_ONCE))
+    return (move_to_model(collate(some), model) for some in in_batches(notes, NOTES_AT_ONCE))

@@ -56,7 +56,7 @@ class EndToEndTraining:
 
     def batch(self, entry: tuple[list[int], int]) -> Step:
         """This process's tensors for an entry of the plan."""
-        rows = torch.tensor(processes.weighted_share(entry[0])[0])
+        rows = torch.tensor(processes.weighted_shard(entry[0])[0])
         return Step(self.examples.select(rows), entry[1] + processes.rank())
 
     def optimizers(self, learning_rate: float, num_steps: float) -> Any:

@@ -9,17 +9,17 @@ from timbre_torch.compat.checkpoints import adapt_segmental_task
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import Batches, epoch_generator
 from timbre_torch.data.cache import FeatureCache
-from timbre_torch.data.collection import read_collection
-from timbre_torch.data.source import Source
+from timbre_torch.data.data_source import DataSource
+from timbre_torch.data.finding.collection import read_collection
 from timbre_torch.errors import require, require_choice
 from timbre_torch.features import Contours
 from timbre_torch.models import SegmentalClassifier, TwoStageClassifier
-from timbre_torch.progress import tell
+from timbre_torch.progress import print_status
 from timbre_torch.report import segmental as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.synthetic import sketches
 from timbre_torch.tasks.classification import ClassifierTask
-from timbre_torch.tasks.scoring import placed
+from timbre_torch.tasks.scoring import move_to_model
 from timbre_torch.tasks.segmental.curves import Curves, collate
 from timbre_torch.tasks.segmental.end_to_end import EndToEndTraining
 from timbre_torch.tasks.segmental.two_stage import TwoStageTraining
@@ -91,7 +91,7 @@ class SegmentalTask(ClassifierTask):
         kind = SegmentalClassifier if method == "end_to_end" else TwoStageClassifier
         self._adopt(kind(["gesture"], **given, **architecture))
 
-    def collection(self, source: Source) -> Source:
+    def collection(self, source: DataSource) -> DataSource:
         source = source._replace(cut=False, correct_octaves=False)  # a gesture is a whole file
         source = source._replace(
             classifies="gestures", groups=source.groups and self.splits_by_group
@@ -101,7 +101,7 @@ class SegmentalTask(ClassifierTask):
             return source
         parent = FeatureCache(source.cache_dir).writable_folder()
         violin = {note.midi or 0: note.path for note in read_collection(None, ["violin"])}
-        root = processes.once(lambda: sketches.write_sketches(parent, violin, source.seed))
+        root = processes.run_once(lambda: sketches.write_sketches(parent, violin, source.seed))
         return source._replace(root=str(root), description=report.SKETCHES)
 
     def extractor(self, *, training: bool) -> Curves:
@@ -117,7 +117,7 @@ class SegmentalTask(ClassifierTask):
         if stage != "fit":
             return
         if self._implied_by and processes.rank() == 0:
-            tell(f"the method is two_stage, the only one that takes {self._implied_by}")
+            print_status(f"the method is two_stage, the only one that takes {self._implied_by}")
         classes = None
         if self.synthetic:  # a label is a slide and a dynamic, and each descriptor is asked for one
             slides, dynamics = zip(*map(str.split, self.data.instruments), strict=True)
@@ -167,7 +167,7 @@ class SegmentalTask(ClassifierTask):
     def outcome(self) -> Outcome:
         notes = self.predictions.notes if self.predictions else []
         shown = list({item.note.instrument: item for item in notes}.values())[:_EXAMPLES]
-        curves = placed(self.collate(shown), self.model) if shown else None
+        curves = move_to_model(self.collate(shown), self.model) if shown else None
         return report.outcome(self.model, self.predictions, shown, curves, synthetic=self.synthetic)
 
     def _adopt(self, model: SegmentalClassifier | TwoStageClassifier) -> None:

@@ -32,7 +32,7 @@ class TwoStageTraining:
 
     def batch(self, notes: Notes) -> Contours:
         """This process's tensors for an entry of the plan."""
-        return collate(processes.weighted_share(notes)[0])
+        return collate(processes.weighted_shard(notes)[0])
 
     def optimizers(self, learning_rate: float, num_steps: float) -> Any:
         """What Lightning's `configure_optimizers` gives."""

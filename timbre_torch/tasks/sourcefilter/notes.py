@@ -18,10 +18,10 @@ from timbre_torch.features import (
 )
 from timbre_torch.features.full_band import HOP_SECONDS, FullBand
 from timbre_torch.models import SourceFilterModel
-from timbre_torch.models.sourcefilter.instrument import Example, measure_full_band
+from timbre_torch.models.sourcefilter.instrument import Example, measure_example
 from timbre_torch.models.sourcefilter.objective import Batch, Statistics, sufficient_statistics
 from timbre_torch.tasks.classification import labels_of
-from timbre_torch.tasks.scoring import by_length, placed
+from timbre_torch.tasks.scoring import by_length, move_to_model
 
 __all__: list[str] = []
 
@@ -72,7 +72,7 @@ class PlayableEnvelopes(Envelopes):
     def _features(
         self, waveform: Tensor, rate: int, partials: Harmonics, notes: PartialEnvelopes, row: int
     ) -> Features:
-        sound, variation = measure_full_band(waveform, rate, partials, notes, row)
+        sound, variation = measure_example(waveform, rate, partials, notes, row)
         own = {f"sound.{name}": values for name, values in sound._asdict().items()}
         own["variation"] = variation
         return super()._features(waveform, rate, partials, notes, row) | own
@@ -102,7 +102,7 @@ def collate(notes: Notes, instruments: Sequence[str]) -> Batch:
 def batches(model: SourceFilterModel, notes: Notes) -> Iterator[Batch]:
     """The notes on the model's device, in batches of like length, read from the cache in turn."""
     for rows in by_length(notes, model.source_db.device):
-        yield placed(collate([notes[row] for row in rows], model.instruments), model)
+        yield move_to_model(collate([notes[row] for row in rows], model.instruments), model)
 
 
 def statistics_of(model: SourceFilterModel, notes: Notes) -> Statistics:

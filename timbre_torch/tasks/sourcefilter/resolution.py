@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 
 from timbre_torch.models import SourceFilterModel
+from timbre_torch.models.settings import rebuild
 from timbre_torch.models.sourcefilter import fitting
 from timbre_torch.models.sourcefilter.objective import Statistics, objective, roughness_matrix
-from timbre_torch.models.storage import rebuilt
 
 __all__: list[str] = []
 
@@ -51,7 +51,7 @@ def best_resolution(
     """The one of `candidates` whose exact fit to `train` has the least cost on `validation`."""
 
     def validation_cost(resolution: Resolution) -> float:
-        model = rebuilt(like, filter_octaves=resolution.filter_octaves).to(like.source_db)
+        model = rebuild(like, filter_octaves=resolution.filter_octaves).to(like.source_db)
         fitting.fit_ranges(model, train)
         fitting.solve(model, train, resolution.smoothness * roughness_matrix(model))
         return objective(model, validation, 0).nanmean().item()

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from timbre_torch import audio
 from timbre_torch.data.analysis import AnalysedNote, Notes
-from timbre_torch.data.batching import at_most
-from timbre_torch.data.note import Note
-from timbre_torch.data.reading import Sound, by_file, read_file_notes
-from timbre_torch.features.distance import distance_db, mel_picture, trimmed
+from timbre_torch.data.batching import subsample
+from timbre_torch.data.note_clip import DecodedNote, NoteClip, group_by_file, read_file_notes
 from timbre_torch.features.full_band import HOP_SECONDS
+from timbre_torch.features.mel_distance import mel_distance_db, onset_mel_levels, trim_note
 from timbre_torch.features.pitch import hz_to_midi
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.pipelines.playing.tune import PlayOptions, play_note
@@ -32,7 +31,7 @@ def compare_with_recordings(
     model: SourceFilterModel, tested: Notes, trained: Notes
 ) -> list[Comparison]:
     """Some of one instrument's `tested` notes, by pitch. The sampler has the `trained` ones."""
-    tested = at_most(sorted(_long_notes(tested), key=_midi), _NOTES)
+    tested = subsample(sorted(_long_notes(tested), key=_midi), _NOTES)
     trained = _long_notes(trained)
     samples = [_nearest_sample(model, item, trained) if trained else None for item in tested]
     sounds = _read_sounds({item.note for item in (*tested, *samples) if item})
@@ -41,18 +40,20 @@ def compare_with_recordings(
         if item.note not in sounds:
             continue
         _, recording, rate = sounds[item.note]
-        recording = trimmed(recording, rate)[: _MAX_SECONDS * rate]
+        recording = trim_note(recording, rate)[: _MAX_SECONDS * rate]
         seconds, dynamic = max(len(recording) / rate, 3 * HOP_SECONDS), _dynamic(model, item)
         name, f0_hz = item.note.instrument, item.f0_hz or 440
         played = play_note(model, name, f0_hz, seconds, dynamic, rate, PlayOptions(seed))
         versions = {"play": played}
         if sample and sample.note in sounds:
             _, source, own_rate = sounds[sample.note]
-            source = trimmed(source, own_rate)[: 2 * _MAX_SECONDS * own_rate]
+            source = trim_note(source, own_rate)[: 2 * _MAX_SECONDS * own_rate]
             source = retune(source, own_rate, _midi(item) - _midi(sample), rate)
             versions["sampler"] = fade_out(source, rate, len(recording))
-        real = mel_picture(recording, rate)
-        distances = {key: distance_db(real, mel_picture(x, rate)) for key, x in versions.items()}
+        real = onset_mel_levels(recording, rate)
+        distances = {
+            key: mel_distance_db(real, onset_mel_levels(x, rate)) for key, x in versions.items()
+        }
         comparisons.append(Comparison(item.note.title, recording, versions, distances, rate))
     return comparisons
 
@@ -104,6 +105,6 @@ def _dynamic(model: SourceFilterModel, item: AnalysedNote) -> float:
     return min(max(offset + slope * item.features()["peak_db"].item(), 0), 1.5)
 
 
-def _read_sounds(notes: set[Note]) -> dict[Note, Sound]:
-    read = (x for own in by_file([*notes]) for x in read_file_notes(own, trim=True))
-    return {sound.note: sound for sound in read if isinstance(sound, Sound)}
+def _read_sounds(notes: set[NoteClip]) -> dict[NoteClip, DecodedNote]:
+    read = (x for own in group_by_file([*notes]) for x in read_file_notes(own, trim=True))
+    return {sound.note: sound for sound in read if isinstance(sound, DecodedNote)}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from timbre_torch import limits, processes
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.batching import Batches, at_most, epoch_generator
+from timbre_torch.data.batching import Batches, epoch_generator, subsample
 from timbre_torch.errors import require, require_choice
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter import fitting
@@ -25,7 +25,7 @@ from timbre_torch.models.sourcefilter.objective import (
     roughness_matrix,
 )
 from timbre_torch.models.sourcefilter.source_and_filter import roughness
-from timbre_torch.progress import tell
+from timbre_torch.progress import print_status
 from timbre_torch.report import sourcefilter as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.report.resynthesis import summarise_comparisons
@@ -169,14 +169,14 @@ class SourceFilterTask(Task):
                 group["lr"] = self.learning_rate * min(1, 2 * remaining) ** 2
 
     def training_step(self, rows: Tensor) -> Tensor:
-        own = rows[processes.rank() :: processes.count()]
+        own = rows[processes.rank() :: processes.world_size()]
         notes = self.notes.select(own)
         # Each note carries its share of its instrument's penalty.
         penalty = self.smoothness * roughness(*coefficients(self.model)) / self.counts
         losses = cost(self.model, notes, self.placement.select(own)) + penalty[notes.instrument]
         if self.plain:  # the paper takes the mean over a step's notes
             losses = losses / self.notes.instrument[rows].bincount()[notes.instrument]
-        return losses.sum() * processes.count()  # since DDP takes the mean over processes
+        return losses.sum() * processes.world_size()  # since DDP takes the mean over processes
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         if self.preconditioner is not None:
@@ -203,7 +203,9 @@ class SourceFilterTask(Task):
         calibrate(self.model, batches(self.model, train), batches(self.model, validation))
         if self.playable:
             notes, names = [*train, *validation], self.model.instruments
-            by_instrument = (at_most(_notes_of(name, notes), _MAX_PLAYABLE_NOTES) for name in names)
+            by_instrument = (
+                subsample(_notes_of(name, notes), _MAX_PLAYABLE_NOTES) for name in names
+            )
             fit_playable(self.model, ([*map(example_of, own)] for own in by_instrument))
 
     def test_step(self, batch: Numbered) -> None:
@@ -251,7 +253,9 @@ class SourceFilterTask(Task):
             chosen = best_resolution(self.model, self.details, train, self.held_out)
             if processes.rank() == 0:
                 width = f"model.filter_octaves={chosen.filter_octaves:.3g}"
-                tell(f"the validation notes chose {width} and model.smoothness={chosen.smoothness}")
+                print_status(
+                    f"the validation notes chose {width} and model.smoothness={chosen.smoothness}"
+                )
         self.smoothness = chosen.smoothness
         if chosen.filter_octaves != self.model.filter_octaves:
             self.model = self._build_model(filter_octaves=chosen.filter_octaves)

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from timbre_torch.arguments import as_count, misshapen
+from timbre_torch.arguments import as_count, shape_error
 from timbre_torch.errors import require
 from timbre_torch.inference.logspace import widest
 from timbre_torch.models.hmm import clustering, parameters
@@ -125,7 +125,7 @@ class AutoregressiveEmissions(GaussianNoiseEmissions):
         """
         states = self._as_states(states)
         if not states.ndim:
-            raise misshapen("states", states, "(..., time)")
+            raise shape_error("states", states, "(..., time)")
         frames = parameters.at_least_float32(self.biases)[states]
         frames += self._gaussians().colour(parameters.white_noise(frames, generator), states)
         for t in range(1, states.shape[-1]):

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from timbre_torch.arguments import as_floats, as_labels, as_tensor, misshapen
+from timbre_torch.arguments import as_floats, as_labels, as_tensor, shape_error
 from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.inference.logspace import widest
 from timbre_torch.models.hmm import clustering, parameters
@@ -122,7 +122,7 @@ class Emissions(ExactZerosModule):
         if frames.is_complex():
             raise InputError(f"observations must be real numbers, not {frames.dtype}")
         if frames.ndim < 2 or frames.shape[-1:] != self._own_frame_shape:
-            raise misshapen("observations", frames, f"(batch, time, {self._own_frame_shape[0]})")
+            raise shape_error("observations", frames, f"(batch, time, {self._own_frame_shape[0]})")
         frames = frames.to(dtype or parameters.at_least_float32(self._main_parameter()).dtype)
         if observed is None:
             return frames, None
@@ -139,7 +139,7 @@ class Emissions(ExactZerosModule):
         like = parameters.at_least_float32(self._main_parameter())
         posteriors = as_floats("posteriors", posteriors, like.device, like.dtype)
         if posteriors.shape != (*grid, self.num_states):
-            raise misshapen("posteriors", posteriors, str((*grid, self.num_states)))
+            raise shape_error("posteriors", posteriors, str((*grid, self.num_states)))
         return posteriors.reshape(-1, self.num_states)
 
     def _as_labelled_frames(
@@ -150,9 +150,9 @@ class Emissions(ExactZerosModule):
         frames = self._as_tensor("frames", frames)
         if not frames.ndim or not len(frames) or frames.shape[1:] != self._own_frame_shape:
             sizes = ", ".join(map(str, self._own_frame_shape))
-            raise misshapen("frames", frames, f"(count, {sizes})" if sizes else "(count,)")
+            raise shape_error("frames", frames, f"(count, {sizes})" if sizes else "(count,)")
         if states.shape != frames.shape[:1]:
-            raise misshapen("states", states, f"(count,) for the frames {tuple(frames.shape)}")
+            raise shape_error("states", states, f"(count,) for the frames {tuple(frames.shape)}")
         in_range = (states < self.num_states).all()
         require(in_range, f"states must be from -1 to {self.num_states - 1}")
         if observed is not None:

@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import all_true, is_mapped
+from timbre_torch.arguments import all_true, is_vmapped
 from timbre_torch.inference.logspace import widest
 from timbre_torch.inference.operators import transforming
 
@@ -234,7 +234,7 @@ class FullGaussians:
     def _marginals(self, observed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For each pattern of observed features and each Gaussian, the precision (zero for the
         missing) and log determinant of the marginal; and each frame's pattern."""
-        if is_mapped(observed):
+        if is_vmapped(observed):
             patterns, pattern = observed, torch.arange(len(observed), device=observed.device)
         else:
             patterns, pattern = observed.unique(dim=0, return_inverse=True)

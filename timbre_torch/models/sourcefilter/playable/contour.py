@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.features.bands import at_positions
+from timbre_torch.features.bands import interpolate
 from timbre_torch.features.envelope import is_impulsive, true_span
 from timbre_torch.features.full_band import EDGE_DB, HOP_SECONDS
 from timbre_torch.models.sourcefilter.playable.splines import (
@@ -138,7 +138,7 @@ def _log_spaced_times(seconds: Tensor, count: int) -> Tensor:
 
 def _level_at(level_db: Tensor, time: Tensor) -> Tensor:
     padded = torch.cat([level_db, level_db[:, -1:]], 1).clamp_min(EDGE_DB - 20)
-    return at_positions(padded, (time / HOP_SECONDS).clamp_max(level_db.shape[1]))
+    return interpolate(padded, (time / HOP_SECONDS).clamp_max(level_db.shape[1]))
 
 
 def _extrapolate_decay(level_db: Tensor, time: Tensor) -> Tensor:

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.features.bands import MOST_PARTIALS, TOP_HZ, at_positions, partial_ratios
-from timbre_torch.features.variation import Variation
+from timbre_torch.features.bands import MAX_PARTIALS, TOP_HZ, interpolate, partial_ratios
+from timbre_torch.features.vibrato import Variation
 from timbre_torch.models.sourcefilter.controls import Controls
 from timbre_torch.models.sourcefilter.playable.contour import Contour
 from timbre_torch.models.sourcefilter.playable.spectrum import Spectrum, frame_coordinates
@@ -41,7 +41,7 @@ class Playable(nn.Module):
     def by_pitch(self, knots: Tensor, index: Tensor, f0_hz: Tensor) -> Tensor:
         """The value (batch, time) of a curve with `knots` (instruments, PITCH_KNOTS)."""
         position = self._pitch_coordinate(index, f0_hz) * (PITCH_KNOTS - 1)
-        return at_positions(knots[index], position)
+        return interpolate(knots[index], position)
 
     def coordinates(
         self, index: Tensor, f0_hz: Tensor, dynamic: Tensor, dynamic_range: Tensor
@@ -68,7 +68,7 @@ class Playable(nn.Module):
             # The number k at which k² (1 + B k²) = (1 + B) (top / f0)².
             reach = (1 + inharmonicity) * (self.top_hz[index, None] / f0_hz).square()
             highest = (2 * reach / (1 + (1 + 4 * inharmonicity * reach).sqrt())).sqrt()
-        count = min(int(highest.max()) + 1, MOST_PARTIALS)
+        count = min(int(highest.max()) + 1, MAX_PARTIALS)
         return f0_hz[..., None] * partial_ratios(inharmonicity, count)
 
     def draw_variation(self, index: Tensor, seeds: Tensor) -> Variation:

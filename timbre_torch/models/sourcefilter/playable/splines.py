@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.features.bands import at_positions
+from timbre_torch.features.bands import interpolate
 from timbre_torch.inference.logspace import widest
 from timbre_torch.models.bspline import uniform_basis
 
@@ -84,7 +84,7 @@ class SplineSum(nn.Module):
             if x.ndim == 1:
                 parts.append(knots @ axis.basis(x).T)
             else:  # linear splines interpolate, which spares a basis for every point
-                parts.append(at_positions(knots, x.clamp(0, 1) * axis.segments))
+                parts.append(interpolate(knots, x.clamp(0, 1) * axis.segments))
         return functools.reduce(torch.add, parts)
 
     @torch.no_grad()
