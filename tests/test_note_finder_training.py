@@ -10,7 +10,7 @@ from scripts.note_finder.training import train
 from tests.signals import hz, tone
 from timbre_torch.features import yin
 from timbre_torch.features.pitch.salience import SalienceNetwork
-from timbre_torch.models.notes.network import NoteNetwork
+from timbre_torch.models.note_finder import NoteNetwork
 from timbre_torch.synthetic.performances.melodies import compose
 from timbre_torch.synthetic.performances.sampler import play
 from timbre_torch.synthetic.performances.samples import recorded_sample

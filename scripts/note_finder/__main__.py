@@ -12,7 +12,7 @@ from scripts.note_finder.material import Clip, Instrument, random_clip, training
 from scripts.note_finder.training import train
 from timbre_torch import weights
 from timbre_torch.features.pitch.salience import SalienceNetwork
-from timbre_torch.models.notes.network import NoteNetwork
+from timbre_torch.models.note_finder import NoteNetwork
 from timbre_torch.models.storage import write_tensors
 from timbre_torch.progress import print_status, progress_bar
 

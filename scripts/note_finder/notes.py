@@ -12,14 +12,14 @@ from timbre_torch.features.pitch.salience import SalienceNetwork
 from timbre_torch.features.pitch.spectra import FRAME_RATE, RATE
 from timbre_torch.features.pitch.tracker import prepare_batch, track_blocks
 from timbre_torch.inference import segmental_log_partition
-from timbre_torch.models.notes.inputs import input_features
-from timbre_torch.models.notes.network import (
+from timbre_torch.models.note_finder import (
     BODY,
     MIN_NOTE_FRAMES,
     ONSET,
     REST,
     TEXTURES,
     NoteNetwork,
+    input_features,
 )
 from timbre_torch.note_event import NoteEvent
 

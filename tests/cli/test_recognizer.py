@@ -12,7 +12,7 @@ import timbre_torch
 from tests.signals import hz, tone, write_collection
 from timbre_torch import audio
 from timbre_torch.cli.main import main
-from timbre_torch.compat import recognizer_experts
+from timbre_torch.compat import recognizer as superseded
 from timbre_torch.data import NoteDataModule
 from timbre_torch.features import note_profile
 from timbre_torch.tasks import RecognizerTask
@@ -128,15 +128,11 @@ def test_gain_rate_silence_and_offset_hardly_matter(run):
 def test_the_channel_is_marginalised_over_the_models_own_residuals():
     stored = timbre_torch.load(Path(__file__).parents[1] / "stored" / "1" / "recognizer")
     model, profile = stored.source_filter, note_profile(hollow(), 44100)
-    notes = recognizer_experts.envelopes(profile, model.num_partials)
+    notes = superseded.envelopes(profile, model.num_partials)
     wanted = torch.stack([model.residuals(name, notes).nanmean(1) for name in model.instruments], 2)
-    assert_close(
-        recognizer_experts.mean_residuals(model, notes)[0], wanted.nan_to_num(), atol=1e-3, rtol=0
-    )
+    assert_close(superseded.mean_residuals(model, notes)[0], wanted.nan_to_num(), atol=1e-3, rtol=0)
     tilt = 5 * torch.arange(1, 49).log2()
     tilted = profile._replace(
         partials_db=profile.partials_db - tilt, noise_db=profile.noise_db - tilt
     )
-    assert recognizer_experts.marginal_scores(model, tilted).argmax() == model.instruments.index(
-        "hollow"
-    )
+    assert superseded.marginal_scores(model, tilted).argmax() == model.instruments.index("hollow")

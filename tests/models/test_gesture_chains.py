@@ -8,11 +8,9 @@ from timbre_torch import InputError
 from timbre_torch.features.curves import FRAME_RATE, Contours
 from timbre_torch.features.outline import NUM_STEPS, outline
 from timbre_torch.models import GestureClassifier, SegmentalClassifier
-from timbre_torch.models.segmental.chains import NUM_PRIMITIVES, GestureChains
+from timbre_torch.models.segmental.chains import NUM_PRIMITIVES, GestureChains, estimate
 from timbre_torch.models.segmental.descriptors import NAMES, Descriptors
-from timbre_torch.models.segmental.estimation import estimate
-from timbre_torch.tasks.segmental.augmentation import Examples, balanced_rows
-from timbre_torch.tasks.segmental.end_to_end import start_by_em
+from timbre_torch.tasks.segmental.end_to_end import Examples, balanced_rows, start_by_em
 
 
 def random_chains(generator, **options):

@@ -4,7 +4,7 @@ import torch
 from timbre_torch.features import PartialEnvelopes
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter.objective import Batch, sufficient_statistics
-from timbre_torch.tasks.sourcefilter.resolution import best_resolution, candidate_resolutions
+from timbre_torch.tasks.sourcefilter.scoring import best_resolution, candidate_resolutions
 
 
 def statistics(model, ripple_db, noise_db, seed):

@@ -15,8 +15,8 @@ from timbre_torch.cli.schemas import DataOptions, escape_interpolations, schema_
 from timbre_torch.data.datamodule import NoteDataModule
 from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.models.settings import SizeGuard
-from timbre_torch.runs.experiment import Experiment
 from timbre_torch.runs.folder import RunFolder
+from timbre_torch.runs.run import Experiment
 
 __all__: list[str] = []
 

@@ -3,7 +3,7 @@
 import platform
 from typing import TYPE_CHECKING
 
-from timbre_torch.cli.arguments import check_range, check_device, parser_for
+from timbre_torch.cli.arguments import check_device, check_range, parser_for
 from timbre_torch.errors import require
 
 if TYPE_CHECKING:

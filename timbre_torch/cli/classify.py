@@ -66,7 +66,7 @@ def parse(parser: argparse.ArgumentParser, arguments: list[str]) -> argparse.Nam
 
 def name_instruments(model: Any, options: argparse.Namespace) -> None:
     """Print what `model` makes of each of the files."""
-    from timbre_torch.formats.labels import label_track
+    from timbre_torch.formats.note_table import label_track
     from timbre_torch.progress import print_status, warn
 
     device, failed = check_device(options.device), 0

@@ -30,7 +30,7 @@ def run(arguments: list[str]) -> None:
 
 def _describe(options: argparse.Namespace) -> None:
     from timbre_torch import audio
-    from timbre_torch.formats.labels import label_track
+    from timbre_torch.formats.note_table import label_track
     from timbre_torch.pipelines import describe
     from timbre_torch.pipelines.description.played_notes import analyse_performance
     from timbre_torch.progress import warn

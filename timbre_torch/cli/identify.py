@@ -10,6 +10,6 @@ def run(arguments: list[str]) -> None:
     """`classify`, with the shipped recogniser."""
     options = classify.parse(parser_for("identify"), arguments)
 
-    from timbre_torch.models.pretrained import pretrained
+    from timbre_torch.models.storage import pretrained
 
     classify.name_instruments(pretrained("recognizer"), options)

@@ -7,12 +7,20 @@ import torch
 from torch import Tensor
 
 from timbre_torch.arguments import unwrap_numpy_scalars
-from timbre_torch.compat import recognizer_experts as experts
 from timbre_torch.compat.moved import ReleasedClass
 from timbre_torch.errors import require
-from timbre_torch.features.batches import as_record
-from timbre_torch.features.profile import MAX_HZ, NUM_CEPSTRA, Profile, as_profile
-from timbre_torch.models import NoteRecognizer, Recognition, SourceFilterModel
+from timbre_torch.features import Harmonics, PartialEnvelopes, Profile, partial_envelopes
+from timbre_torch.features.batches import as_record, length_mask
+from timbre_torch.features.harmonic import harmonic_series
+from timbre_torch.features.profile import FLOOR_DB, MAX_HZ, NUM_CEPSTRA, Profile, as_profile
+from timbre_torch.models import (
+    GaussianEmissions,
+    HiddenMarkovModel,
+    HMMClassifier,
+    NoteRecognizer,
+    Recognition,
+    SourceFilterModel,
+)
 from timbre_torch.models.recognizer.ensemble import Ensemble
 from timbre_torch.models.recognizer.frame_features import partial_features
 from timbre_torch.models.settings import rebuild, settings_of
@@ -24,6 +32,10 @@ _FIRST_NUM_FEATURES = 86
 # In nats a frame: the cepstral expert's greatest penalty, and the width of its gate.
 _MAX_PENALTY, _FAMILIAR_WIDTH = 15.0, 4.0
 _RANGE_OCTAVES = 0.25  # the scale on which a pitch outside an instrument's range grows unlikely
+# The channel is a Gaussian process over log frequency: a gain, a smooth curve and a ripple.
+_GAIN_DB, _CURVE_DB, _CURVE_OCTAVES, _RIPPLE_DB = 10, 8, 1.5, 6
+_MIN_SNR_DB, _MIN_AUDIBLE_DB = 6, -70
+NUM_HMM_FEATURES = 29
 
 
 class ExpertScores(NamedTuple):
@@ -132,8 +144,8 @@ class InstrumentRecognizer(NoteRecognizer, metaclass=ReleasedClass):
             level_segments=2,
             dynamics=False,
         )
-        self.harmonic = experts.hmm_classifier(count, 3, experts.NUM_HMM_FEATURES, seed)
-        self.cepstral = experts.hmm_classifier(count, 4, NUM_CEPSTRA, seed)
+        self.harmonic = hmm_classifier(count, 3, NUM_HMM_FEATURES, seed)
+        self.cepstral = hmm_classifier(count, 4, NUM_CEPSTRA, seed)
         self.register_buffer("pitch_range", torch.tensor([[4.0, 13.0]] * count))
 
     def _member_logits(self, notes: Profile) -> Tensor:
@@ -161,13 +173,13 @@ class InstrumentRecognizer(NoteRecognizer, metaclass=ReleasedClass):
         if not self.has_experts:
             nothing = network.new_zeros(len(network), len(self.instruments))
             return ExpertScores(network, nothing, nothing, nothing)
-        frames, lengths = experts.hmm_features(notes)
+        frames, lengths = hmm_features(notes)
         octaves = notes.f0_hz.log2()[:, None]
         range_penalty = ((octaves - octaves.clamp(*self.pitch_range.T)) / _RANGE_OCTAVES).square()
         return ExpertScores(
             network,
             self.harmonic.log_likelihoods(frames, lengths) / lengths[:, None],
-            experts.marginal_scores(self.source_filter, notes) - range_penalty,
+            marginal_scores(self.source_filter, notes) - range_penalty,
             self.cepstral.log_likelihoods(notes.cepstra, lengths) / lengths[:, None],
         )
 
@@ -211,3 +223,59 @@ class InstrumentRecognizer(NoteRecognizer, metaclass=ReleasedClass):
 def _as_batch(opinions: ExpertScores, device: torch.device) -> ExpertScores:
     shapes = {"network": "classes"} | dict.fromkeys(ExpertScores._fields[1:], "instruments")
     return ExpertScores._make(torch.atleast_2d(x).to(device) for x in as_record(opinions, shapes))
+
+
+def hmm_classifier(count: int, num_states: int, num_features: int, seed: int) -> HMMClassifier:
+    """An untrained left-to-right HMM for each of `count` instruments."""
+    shape: Any = {"num_components": 2, "covariance": "full", "variance_floor": 0.05}
+    emissions = [GaussianEmissions(num_states, num_features, **shape) for _ in range(count)]
+    chains = [HiddenMarkovModel(each, topology="left-to-right", seed=seed) for each in emissions]
+    return HMMClassifier(chains)
+
+
+def hmm_features(notes: Profile) -> tuple[Tensor, Tensor]:
+    """The few features that a Gaussian can learn, in every other frame; and their lengths."""
+    groups = partial_features(notes)
+    pitch = notes.f0_hz.log()[:, None, None].expand(-1, groups.motion.shape[1], 1)
+    lowest_partials = groups.shares[..., :8], groups.deltas[..., :6], groups.snr[..., :4]
+    parts = *lowest_partials, groups.noise, groups.motion, pitch
+    return torch.cat([part[:, ::2] for part in parts], 2), (notes.lengths + 1) // 2
+
+
+def envelopes(notes: Profile, num_partials: int) -> PartialEnvelopes:
+    """A profile as a source-filter model sees notes."""
+    valid = length_mask(notes.lengths, notes.cents.shape[1])[..., None]
+    level_db = notes.partials_db[..., :num_partials].where(valid, FLOOR_DB)
+    noise_db = notes.noise_db[..., :num_partials]
+    clear = level_db > (noise_db + _MIN_SNR_DB).clamp_min(_MIN_AUDIBLE_DB)
+    audible = valid & (clear | (level_db == level_db.amax(2, keepdim=True)))
+    f0_hz, inharmonicity = notes.f0_hz[:, None].expand_as(notes.cents), 0 * notes.f0_hz
+    amplitude, noise = 10 ** (level_db / 20), 10 ** (noise_db / 20)
+    partials = Harmonics(amplitude, audible, f0_hz, inharmonicity, notes.lengths, noise)
+    return partial_envelopes(partials)
+
+
+def mean_residuals(model: SourceFilterModel, notes: PartialEnvelopes) -> tuple[Tensor, Tensor]:
+    """The mean over time of `model.residuals` (batch, partials, instruments), or 0; and whether
+    each partial is ever observed (batch, partials, 1). The model is linear, so the mean goes first."""
+    counted, level_db = model._source.observed_partials(notes)
+    weights = counted.to(level_db) / counted.sum(1, keepdim=True).clamp_min(1)
+    measured = ((notes.partials_db - level_db[..., None]).where(counted, 0) * weights).sum(1)
+    basis = weights.mT @ model._source.basis(level_db, notes.release).flatten(2)
+    source = torch.einsum("bks,iks->bki", basis, model.source_db.flatten(2))
+    hz = harmonic_series(notes.f0_hz, model.num_partials)
+    every = torch.arange(len(model.instruments), device=hz.device)
+    gain = model.filter(every, hz.flatten().expand(len(every), -1)).T.view(source.shape)
+    observed = counted.any(1)[..., None]
+    return (measured[..., None] - source - gain) * observed, observed
+
+
+def marginal_scores(model: SourceFilterModel, notes: Profile) -> Tensor:
+    """(batch, instruments): the log density of the partials' mean residuals, less a constant."""
+    means, observed = mean_residuals(model, envelopes(notes, model.num_partials))
+    octaves = torch.arange(1, model.num_partials + 1, dtype=means.dtype, device=means.device).log2()
+    smooth = (-((octaves[:, None] - octaves) / _CURVE_OCTAVES).square() / 2).exp()
+    covariance = (_GAIN_DB**2 + _CURVE_DB**2 * smooth) * (observed & observed.mT)
+    ripple = _RIPPLE_DB**2 * torch.eye(len(octaves), dtype=means.dtype, device=means.device)
+    root = torch.linalg.cholesky_ex(covariance + ripple).L
+    return -torch.linalg.solve_triangular(root, means, upper=False).square().sum(1) / 2

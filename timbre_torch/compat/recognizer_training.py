@@ -9,8 +9,12 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from timbre_torch.compat.recognizer import ExpertScores, InstrumentRecognizer
-from timbre_torch.compat.recognizer_experts import envelopes, hmm_features
+from timbre_torch.compat.recognizer import (
+    ExpertScores,
+    InstrumentRecognizer,
+    envelopes,
+    hmm_features,
+)
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import subsample
 from timbre_torch.data.cache import Features
@@ -172,7 +176,9 @@ def fit_experts(model: InstrumentRecognizer, notes: Notes, rooms: int, seed: int
             model.harmonic.models[label].fit(*frames, max_iterations=_EM_ITERATIONS, seed=seed)
             keys = ["cepstra.0", *(f"cepstra.{shift:+}" for shift in _SEMITONES)]
             rows = [note[key].float() for note in features for key in keys]
-            frames = move_to_model((pad_sequence(rows, True), torch.tensor([*map(len, rows)])), model)
+            frames = move_to_model(
+                (pad_sequence(rows, True), torch.tensor([*map(len, rows)])), model
+            )
             model.cepstral.models[label].fit(*frames, max_iterations=_EM_ITERATIONS, seed=seed)
             plain += [({k: v for k, v in note.items() if k.endswith(".0")}, 0) for note in features]
             labels += [label] * len(features)

@@ -18,7 +18,7 @@ from timbre_torch.models.sourcefilter.objective import roughness_matrix
 from timbre_torch.progress import progress_bar
 from timbre_torch.report import sourcefilter as report
 from timbre_torch.report.page import Cell, Outcome
-from timbre_torch.runs.experiment import Experiment
+from timbre_torch.runs.run import Experiment
 from timbre_torch.tasks import SourceFilterTask
 from timbre_torch.tasks.sourcefilter.notes import batches, statistics_of
 from timbre_torch.tasks.sourcefilter.scoring import mean_square

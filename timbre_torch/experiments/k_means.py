@@ -19,7 +19,7 @@ from timbre_torch.progress import progress_bar
 from timbre_torch.report import ism as report
 from timbre_torch.report.ism import FRAMES_A_SECOND, K_MEANS
 from timbre_torch.report.page import Cell, Outcome
-from timbre_torch.runs.experiment import Experiment
+from timbre_torch.runs.run import Experiment
 from timbre_torch.tasks.ism import BATCH_NOTES, ISMTask, fit_notes
 
 __all__: list[str] = []

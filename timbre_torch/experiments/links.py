@@ -11,7 +11,7 @@ from timbre_torch.models import GreedyTracker
 from timbre_torch.report import partials as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.report.tracks import Panel
-from timbre_torch.runs.experiment import Experiment
+from timbre_torch.runs.run import Experiment
 from timbre_torch.synthetic import scenes
 from timbre_torch.tasks import PartialsTask
 

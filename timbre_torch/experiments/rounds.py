@@ -16,13 +16,12 @@ from timbre_torch.models.segmental.descriptors import NAMES, Scales
 from timbre_torch.models.segmental.two_stage import TwoStageClassifier, relative_levels
 from timbre_torch.report import segmental as report
 from timbre_torch.report.page import Outcome
-from timbre_torch.runs.experiment import Experiment
+from timbre_torch.runs.run import Experiment
 from timbre_torch.tasks.classification import balanced_accuracy
 from timbre_torch.tasks.scoring import move_to_model
 from timbre_torch.tasks.segmental import SegmentalTask
-from timbre_torch.tasks.segmental.augmentation import Examples
 from timbre_torch.tasks.segmental.curves import collate
-from timbre_torch.tasks.segmental.end_to_end import outlines_of, start_by_em
+from timbre_torch.tasks.segmental.end_to_end import Examples, outlines_of, start_by_em
 from timbre_torch.tasks.segmental.two_stage import classes_of, fit_by_em, segments_of
 
 __all__: list[str] = []

@@ -7,7 +7,7 @@ from timbre_torch.data.finding.collection import read_collection
 from timbre_torch.data.preparation import prepare_corpus
 from timbre_torch.report import recognizer as report
 from timbre_torch.report.page import Outcome
-from timbre_torch.runs.experiment import Experiment
+from timbre_torch.runs.run import Experiment
 from timbre_torch.tasks import RecognizerTask
 from timbre_torch.tasks.classification import labels_of
 from timbre_torch.tasks.recognizer.task import score_collection

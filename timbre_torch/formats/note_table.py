@@ -1,7 +1,8 @@
-"""Reading `NAME.notes.csv`: where the notes of a recording lie, and perhaps their pitches."""
+"""Notes as text: reading `NAME.notes.csv`, and writing Audacity's label tracks."""
 
 import math
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from timbre_torch.errors import InputError, require
@@ -70,3 +71,8 @@ def _parse_number(cell: str) -> float:
         return float(cell.replace(",", "."))
     except ValueError:
         return math.nan
+
+
+def label_track(labels: Iterable[tuple[float, float, str]]) -> str:
+    """A line for each label: its start and end in seconds, and its text."""
+    return "".join(f"{start:.6f}\t{end:.6f}\t{text}\n" for start, end, text in labels)

@@ -1,19 +1,20 @@
-"""Trained models as safetensors files, which hold numbers and settings but no code."""
+"""Storing and loading trained models, the shipped ones too. The files hold no code."""
 
 import json
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar, overload
 
 import safetensors.torch
+import torch
 from torch import Tensor, nn
 
-from timbre_torch import models
+from timbre_torch import models, weights
 from timbre_torch.compat.model_files import upgrade_header
-from timbre_torch.errors import InputError, require
+from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.files import PathLike, read_bytes, write_atomically
 from timbre_torch.models.settings import SizeGuard
 
-__all__ = ["load"]
+__all__ = ["load", "pretrained"]
 
 FORMAT_VERSION = 4  # the newest. A model is written in the oldest version that can hold it
 MODEL_FILE = "model.safetensors"
@@ -27,6 +28,7 @@ _STORED_AS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 
 Model = TypeVar("Model", bound=nn.Module)
+_PRETRAINED = "instruments", "recognizer"
 
 
 def stored_form(model: Any) -> tuple[str, dict[str, Any]]:
@@ -124,3 +126,27 @@ def _model_class(name: str, path: Path) -> type[nn.Module]:
     if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
         raise InputError(f"{path} holds no model that this timbre_torch knows ({name})")
     return kind
+
+
+@overload
+def pretrained(name: Literal["instruments"]) -> models.SourceFilterModel: ...
+@overload
+def pretrained(name: Literal["recognizer"]) -> models.NoteRecognizer: ...
+@overload
+def pretrained(name: str) -> nn.Module: ...
+def pretrained(name: str) -> nn.Module:
+    """Load a model that comes with the package. It needs no network.
+
+    Args:
+        name: "instruments" is a playable `SourceFilterModel` of many instruments, and
+            "recognizer" a `NoteRecognizer` of 22 instruments.
+
+    Returns:
+        A new copy of the model, on the CPU and in eval mode.
+
+    >>> "violin" in pretrained("instruments").instruments
+    True
+    """
+    require_choice("pretrained model", name, _PRETRAINED)
+    with torch.inference_mode(False):
+        return load(weights.FOLDER / f"{name}.safetensors")

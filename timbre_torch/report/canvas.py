@@ -1,4 +1,4 @@
-"""The look that all plots share."""
+"""What all plots share: their look, a logarithmic axis and a spectrogram."""
 
 import contextlib
 import io
@@ -7,12 +7,16 @@ from collections.abc import Iterator
 from typing import Any
 
 import matplotlib
+import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from torch import Tensor
 
+from timbre_torch.audio.stft import stft
 from timbre_torch.report.page import Picture
 from timbre_torch.text import printable_name
 
@@ -35,6 +39,8 @@ _STYLE: Any = {
     "legend.frameon": False,
     "text.parse_math": False,  # a $ in a name is a $
 }
+_COLUMNS = 1000
+_RANGE_DB = 80
 
 
 @contextlib.contextmanager
@@ -72,3 +78,23 @@ def plain_log_axis(axes: Axes, which: str, steps: tuple[float, ...] = (1, 2, 5))
         FuncFormatter(lambda x, _: f"{x / 1000:g}k" if x >= 1000 else f"{x:g}")
     )
     axis.set_minor_locator(NullLocator())
+
+
+def draw_spectrogram(
+    axes: Axes, waveform: Tensor, sample_rate: int, max_hz: float, window_seconds: float = 0.03
+) -> None:
+    """Shade `axes`, in seconds and kHz, by the level of `waveform` (samples,)."""
+    size = max(16, round(window_seconds * sample_rate))
+    hop = max(size // 8, len(waveform) // _COLUMNS)
+    bin_hz = sample_rate / (2 * size)
+    spectrum = stft(waveform.detach().cpu(), torch.blackman_window(size), hop, 2 * size)
+    spectrum = spectrum[:, : int(max_hz / bin_hz) + 2]
+    level_db = 20 * spectrum.abs().clamp_min(1e-12).log10()
+    seconds, khz = hop / sample_rate, bin_hz / 1000
+    relative_db = (level_db - level_db.max()).T.numpy()
+    bins, count = relative_db.shape
+    extent = -seconds / 2, (count - 0.5) * seconds, -khz / 2, (bins - 0.5) * khz
+    shades = Normalize(-_RANGE_DB, 10)
+    axes.imshow(relative_db, "Greys", shades, aspect="auto", origin="lower", extent=extent)
+    axes.set(xlim=(0, len(waveform) / sample_rate), ylim=(0, min(max_hz, sample_rate / 2) / 1000))
+    axes.grid(False)

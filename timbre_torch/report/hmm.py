@@ -14,10 +14,9 @@ from timbre_torch.data.note_clip import read_note
 from timbre_torch.features.cepstra import FRONT_ENDS, attack_span
 from timbre_torch.models import BaumWelch, TimbreClassifier
 from timbre_torch.progress import print_status
-from timbre_torch.report.canvas import ORANGE, canvas, picture
+from timbre_torch.report.canvas import ORANGE, canvas, draw_spectrogram, picture
 from timbre_torch.report.classification import Predictions, results
 from timbre_torch.report.page import Outcome, Picture, Section
-from timbre_torch.report.spectrogram import draw_spectrogram
 
 __all__: list[str] = []
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from timbre_torch.formats.labels import label_track
 from timbre_torch.formats.midi import midi_file, nearest_keys
 from timbre_torch.formats.note_names import pitch_name
+from timbre_torch.formats.note_table import label_track
 from timbre_torch.note_event import NoteEvent
 
 __all__: list[str] = []

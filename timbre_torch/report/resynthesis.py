@@ -8,9 +8,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from timbre_torch.features.bands import TOP_HZ
-from timbre_torch.report.canvas import canvas, picture
+from timbre_torch.report.canvas import canvas, draw_spectrogram, picture
 from timbre_torch.report.page import Block, Cell, Outcome, Player, Section, Table
-from timbre_torch.report.spectrogram import draw_spectrogram
 
 __all__: list[str] = []
 

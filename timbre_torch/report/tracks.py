@@ -11,9 +11,8 @@ from torch import Tensor
 
 from timbre_torch.features import Peaks
 from timbre_torch.models import Partials
-from timbre_torch.report.canvas import BLUE, GREEN, ORANGE, canvas, picture
+from timbre_torch.report.canvas import BLUE, GREEN, ORANGE, canvas, draw_spectrogram, picture
 from timbre_torch.report.page import Picture
-from timbre_torch.report.spectrogram import draw_spectrogram
 
 __all__: list[str] = []
 

@@ -1,7 +1,11 @@
-"""Fitting the trainer to the machine, and to the scheduler that started it."""
+"""Fitting a run to its machine and its scheduler: the trainer's processes, and signals."""
 
+import contextlib
 import os
+import signal
 import subprocess
+import threading
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -16,7 +20,9 @@ from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from timbre_torch.errors import InputError, require
+from timbre_torch import processes
+from timbre_torch.errors import InputError, Stopped, require
+from timbre_torch.runs import cluster
 
 __all__: list[str] = []
 
@@ -79,3 +85,22 @@ def _slurm_environment(count: int) -> LightningEnvironment | SLURMEnvironment:
     wanted = f"trainer.devices times trainer.num_nodes is {count}"
     require(tasks == count, f"SLURM has {tasks} tasks, but {wanted}")
     return SLURMEnvironment(auto_requeue=False)  # its requeue would leave a stray checkpoint
+
+
+@contextlib.contextmanager
+def stop_on_signals(advice: str, *, requeues: bool = True) -> Iterator[None]:
+    """Inside, SIGINT and SIGTERM raise `Stopped`. So does SLURM's SIGUSR1, after a requeue."""
+
+    def stop(number: int, frame: Any) -> None:
+        name = signal.Signals(number).name
+        if name == "SIGUSR1" and requeues and processes.rank() == 0:
+            with contextlib.suppress(OSError):
+                cluster.requeue()
+        raise Stopped(f"stopped by {name}. {advice}".strip(), 128 + number)
+
+    numbers = [signal.SIGINT, signal.SIGTERM] + ([signal.SIGUSR1] if cluster.slurm_tasks() else [])
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    with contextlib.ExitStack() as stack:
+        for number in numbers if in_main_thread else []:
+            stack.callback(signal.signal, number, signal.signal(number, stop))
+        yield

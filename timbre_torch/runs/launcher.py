@@ -18,9 +18,8 @@ from tqdm import tqdm
 from timbre_torch import processes
 from timbre_torch.errors import InputError, Stopped, require
 from timbre_torch.progress import warn
-from timbre_torch.runs.cluster import device_trainer, slurm_tasks
+from timbre_torch.runs.cluster import device_trainer, slurm_tasks, stop_on_signals
 from timbre_torch.runs.folder import RunFolder, claim_folder
-from timbre_torch.runs.signals import stop_on_signals
 from timbre_torch.runs.trainer import quiet_lightning
 from timbre_torch.text import escape_unprintable
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from lightning.pytorch import LightningModule, Trainer
@@ -16,7 +17,6 @@ from timbre_torch.progress import print_status, warn
 from timbre_torch.report import run as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.runs.checkpoints import EveryEpoch, SafetensorsIO, fingerprint
-from timbre_torch.runs.experiment import Experiment
 from timbre_torch.runs.folder import RunFolder
 from timbre_torch.runs.notes_csv import format_notes_csv
 from timbre_torch.runs.trainer import running_trainer
@@ -25,6 +25,22 @@ from timbre_torch.tasks.task import Task
 __all__: list[str] = []
 
 _LIGHTNING_EPOCHS = 1000  # for a module that names no number
+
+
+@dataclass
+class Experiment:
+    """The fields of a subclass are `model` options. Its results open the report."""
+
+    def before_training(self) -> None:
+        """Refuse, before the work, what would fail after it."""
+
+    def after_training(self, task: Any) -> Outcome:
+        """The results for a `task` that has been fitted and tested."""
+        return Outcome()
+
+    def after_evaluation(self, task: Any, stored: dict[str, float]) -> Outcome:
+        """The results for a tested `task`, whose training gave the `stored` metrics."""
+        return Outcome()
 
 
 class Job(NamedTuple):
@@ -85,7 +101,9 @@ def evaluate(job: Job) -> None:
         count = len(data.corpus.notes)
         outcome += _own_outcome(task) + Outcome(metrics={**metrics, "test/notes": count})
         processes.run_once(lambda: folder.begin(config))
-        summary = report.evaluation_summary(config["run"], count, data.source.describe(), data.split)
+        summary = report.evaluation_summary(
+            config["run"], count, data.source.describe(), data.split
+        )
         _write_results(job, trainer, outcome, summary)
 
 

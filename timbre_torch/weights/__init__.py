@@ -15,7 +15,7 @@ VERSION = 1  # keys cached results: raise it with any change to the notes that a
 Network = TypeVar("Network", bound=nn.Module)
 
 
-def shipped(kind: type[Network], name: str, device: torch.device) -> Network:
+def load_network(kind: type[Network], name: str, device: torch.device) -> Network:
     """A frozen network of this `kind` in float32, with the weights that ship under `name`."""
     with torch.inference_mode(False):
         with torch.device("meta"):  # which leaves the user's random numbers alone

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from timbre_torch.features.curves import FRAME_RATE
-from timbre_torch.features.pitch.refinement import smoothing_seconds
 from timbre_torch.features.pitch.spectra import FRAME_RATE as TRACKER_RATE
+from timbre_torch.features.pitch.tracker import smoothing_seconds
 from timbre_torch.features.vibrato import Sinusoid, SinusoidSearch, fit_sinusoid, log_window_gain
 
 __all__: list[str] = []

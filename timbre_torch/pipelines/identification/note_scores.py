@@ -13,9 +13,10 @@ from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.features.profile import cut_openings, measure_profile
 from timbre_torch.models import NoteRecognizer
 from timbre_torch.note_event import NoteEvent
-from timbre_torch.pipelines.transcription.cuts import NoteCut, cut_transcription
-from timbre_torch.pipelines.transcription.envelope import (
+from timbre_torch.pipelines.transcription.cuts import (
     HOP_SECONDS,
+    NoteCut,
+    cut_transcription,
     is_one_steady_sound,
     levels_db,
 )

@@ -13,8 +13,8 @@ from timbre_torch.arguments import (
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require
 from timbre_torch.features.batches import check_batch
-from timbre_torch.models.pretrained import pretrained
 from timbre_torch.models.segmental.classifier import CurveClassifier
+from timbre_torch.models.storage import pretrained
 from timbre_torch.pipelines.identification.decision import (
     Decision,
     decide_label,

@@ -16,8 +16,7 @@ from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.features.pitch.spectra import FRAME_RATE
 from timbre_torch.features.pitch.tracker import prepare_batch, track_blocks
 from timbre_torch.inference import segmental_frame_posteriors, segmental_viterbi
-from timbre_torch.models.notes.inputs import input_features
-from timbre_torch.models.notes.network import BODY, ONSET, REST, TEXTURES, NoteNetwork
+from timbre_torch.models.note_finder import BODY, ONSET, REST, TEXTURES, NoteNetwork, input_features
 from timbre_torch.note_event import NoteEvent
 from timbre_torch.pipelines.transcription.refinement import (
     estimate_pitch,
@@ -140,7 +139,7 @@ def decode_notes(frames: FrameAnalysis, counts: Tensor) -> list[Transcription]:
 
 @functools.cache
 def _shipped_network(device: torch.device) -> NoteNetwork:
-    return weights.shipped(NoteNetwork, "notes", device)
+    return weights.load_network(NoteNetwork, "notes", device)
 
 
 def _onset_bonus(onsets: Tensor, sounding: Tensor) -> Tensor:

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from timbre_torch.compat.checkpoints import adapt_recognizer_task
 from timbre_torch.compat.model_files import RELEASED_RECOGNIZER_OPTIONS, is_superseded_recognizer
+from timbre_torch.compat.runs import adapt_recognizer_task
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import Batches, epoch_generator
 from timbre_torch.errors import require, require_positive

@@ -38,9 +38,13 @@ from timbre_torch.tasks.sourcefilter.notes import (
     example_of,
     statistics_of,
 )
-from timbre_torch.tasks.sourcefilter.resolution import best_resolution, candidate_resolutions
 from timbre_torch.tasks.sourcefilter.resynthesis_metrics import compare_with_recordings
-from timbre_torch.tasks.sourcefilter.scoring import Scores, score
+from timbre_torch.tasks.sourcefilter.scoring import (
+    Scores,
+    best_resolution,
+    candidate_resolutions,
+    score,
+)
 from timbre_torch.tasks.task import Task, require_finite
 
 __all__ = ["SourceFilterTask"]

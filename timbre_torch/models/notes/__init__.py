@@ -1,1 +1,0 @@
-"""The note finder's network and its input features."""
