@@ -1,4 +1,4 @@
-"""The figures of docs/hmm.md: python -m benchmarks.hmm."""
+"""The figures of docs/evaluation/hmm.md: python -m benchmarks.hmm."""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The interpolating state model beside a DCT codec at equal bytes, for docs/ism.md.
+"""The interpolating state model beside a DCT codec at equal bytes, for docs/evaluation/ism.md.
 
 Run it as `python -m benchmarks.ism_bytes`. Both codes are counted as whole files with a header and
 no pitch, and both errors are those of the levels decoded from the bytes.

@@ -1,4 +1,4 @@
-"""The figures of docs/links.md: python -m benchmarks.links."""
+"""The figures of docs/evaluation/links.md: python -m benchmarks.links."""
 
 import argparse
 import itertools

@@ -1,4 +1,4 @@
-"""The figures of docs/partials.md that need no peer: python -m benchmarks.partials."""
+"""The figures of docs/evaluation/partials.md that need no peer: python -m benchmarks.partials."""
 
 import statistics
 import tempfile

@@ -1,4 +1,4 @@
-"""The figures of docs/notes.md: python -m benchmarks.performances [--development].
+"""The figures of docs/evaluation/notes.md: python -m benchmarks.performances [--development].
 
 Settings are chosen with --development, which leaves out the half of the files that is reported.
 """

@@ -1,4 +1,4 @@
-"""The figures of docs/playing.md: python -m benchmarks.playing [distance solo speed imitation]."""
+"""The figures of docs/evaluation/play.md: python -m benchmarks.playing [distance solo speed imitation]."""
 
 import argparse
 import math

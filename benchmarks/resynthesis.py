@@ -1,4 +1,4 @@
-"""Resynthesis SNR beside Loris and sms-tools, for docs/partials.md.
+"""Resynthesis SNR beside Loris and sms-tools, for docs/evaluation/partials.md.
 
 Run it as `python -m benchmarks.resynthesis`, with the `peers` extra. SNR alone rewards a tracker
 for spending points on noise, so one measure limits the points and the other adds noise.

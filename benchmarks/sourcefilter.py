@@ -1,4 +1,4 @@
-"""The figures of docs/sourcefilter.md and docs/analysis.md: python -m benchmarks.sourcefilter."""
+"""The figures of docs/evaluation/sourcefilter.md and docs/evaluation/features.md: python -m benchmarks.sourcefilter."""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""The figures of docs/performance.md."""
+"""The figures of docs/evaluation/speed.md."""
 
 import argparse
 from functools import partial

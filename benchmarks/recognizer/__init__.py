@@ -1,1 +1,1 @@
-"""The figures of docs/recognizer.md."""
+"""The figures of docs/evaluation/identify.md."""

@@ -1,1 +1,1 @@
-"""The figures of docs/segmental.md and docs/describing.md."""
+"""The figures of docs/evaluation/segmental.md and docs/evaluation/describe.md."""

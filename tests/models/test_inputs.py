@@ -1,4 +1,4 @@
-"""The rules of docs/inputs.md, for every public function, constructor and method."""
+"""The rules of docs/reference/inputs.md, for every public function, constructor and method."""
 
 import inspect
 import json

@@ -9,6 +9,7 @@ from timbre_torch.cli.schemas import RunOptions, validate_options
 from timbre_torch.errors import InputError, require
 
 if TYPE_CHECKING:
+    from timbre_torch.data.stored_splits import StoredNote
     from timbre_torch.runs.folder import RunFolder
 
 __all__: list[str] = []

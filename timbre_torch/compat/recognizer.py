@@ -12,7 +12,7 @@ from timbre_torch.errors import require
 from timbre_torch.features import Harmonics, PartialEnvelopes, Profile, partial_envelopes
 from timbre_torch.features.batches import as_record, length_mask
 from timbre_torch.features.harmonic import harmonic_series
-from timbre_torch.features.profile import FLOOR_DB, MAX_HZ, NUM_CEPSTRA, Profile, as_profile
+from timbre_torch.features.profile import FLOOR_DB, MAX_HZ, NUM_CEPSTRA, as_profile
 from timbre_torch.models import (
     GaussianEmissions,
     HiddenMarkovModel,
@@ -257,7 +257,7 @@ def envelopes(notes: Profile, num_partials: int) -> PartialEnvelopes:
 
 def mean_residuals(model: SourceFilterModel, notes: PartialEnvelopes) -> tuple[Tensor, Tensor]:
     """The mean over time of `model.residuals` (batch, partials, instruments), or 0; and whether
-    each partial is ever observed (batch, partials, 1). The model is linear, so the mean goes first."""
+    each partial is ever observed (batch, partials, 1). By linearity, the mean goes first."""
     counted, level_db = model._source.observed_partials(notes)
     weights = counted.to(level_db) / counted.sum(1, keepdim=True).clamp_min(1)
     measured = ((notes.partials_db - level_db[..., None]).where(counted, 0) * weights).sum(1)

@@ -31,7 +31,7 @@ class CurveClassifier(nn.Module):
     def __init__(self, settings: dict[str, Any]) -> None:
         super().__init__()
         self.instruments = list(settings["instruments"])
-        self.settings = settings | {"instruments": self.instruments}
+        self.settings: dict[str, Any] = settings | {"instruments": self.instruments}
         self.classes, self.class_of = {}, {}
         for name in DESCRIPTORS:
             by_label = (settings["classes"] or {}).get(name, self.instruments)
