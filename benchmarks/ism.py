@@ -1,4 +1,7 @@
-"""The ratios to k-means and the times in docs/evaluation/ism.md: python -m benchmarks.ism [speed]."""
+"""The ratios to k-means and the times in docs/evaluation/ism.md.
+
+python -m benchmarks.ism [speed]
+"""
 
 import multiprocessing
 import statistics

@@ -1,4 +1,7 @@
-"""The figures of docs/evaluation/play.md: python -m benchmarks.playing [distance solo speed imitation]."""
+"""The figures of docs/evaluation/play.md.
+
+python -m benchmarks.playing [distance solo speed imitation]
+"""
 
 import argparse
 import math

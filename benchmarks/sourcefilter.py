@@ -1,4 +1,7 @@
-"""The figures of docs/evaluation/sourcefilter.md and docs/evaluation/features.md: python -m benchmarks.sourcefilter."""
+"""The figures of docs/evaluation/sourcefilter.md and docs/evaluation/features.md.
+
+python -m benchmarks.sourcefilter
+"""
 
 import tempfile
 from pathlib import Path

@@ -1,4 +1,7 @@
-"""The figures of docs/evaluation/identify.md: python -m benchmarks.recognizer [PART...] [--keep FOLDER]."""
+"""The figures of docs/evaluation/identify.md.
+
+python -m benchmarks.recognizer [PART...] [--keep FOLDER]
+"""
 
 import argparse
 import tempfile

@@ -77,7 +77,7 @@ class GestureClassifier(TwoStageClassifier, metaclass=ReleasedClass):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "pitch_tracker" not in self.settings:  # pickled before there was a choice
+        if "settings" in state and "pitch_tracker" not in self.settings:  # there was no choice
             self.settings["pitch_tracker"] = "yin"
             self._set_method("two_stage")
 

@@ -16,7 +16,7 @@ def restore_hmm(model: Any, state: dict[str, Any]) -> None:
 def restore_bank(bank: Any, state: dict[str, Any]) -> None:
     """An `InterpolatingStateBank` had other indices into its notes."""
     nn.Module.__setstate__(bank, state)
-    if "_indices" not in state:
+    if "_spans" in state:
         bank._indices = {name: index for index, name in enumerate(bank.names)}
         starts = torch.tensor([(0, 0), *bank.settings["sizes"]]).cumsum(0)
         bank.register_buffer("_starts", starts.to(bank.states.device), persistent=False)
@@ -25,7 +25,7 @@ def restore_bank(bank: Any, state: dict[str, Any]) -> None:
 def restore_source_filter(model: Any, state: dict[str, Any]) -> None:
     """A `SourceFilterModel` had no playable parts, and derived its settings from its attributes."""
     nn.Module.__setstate__(model, state)
-    if "settings" not in state:
+    if "instruments" in state and "settings" not in state:
         blank = type(model)(["instrument"])
         model.settings = {name: state[name] for name in blank.settings}
         model.playable = None
