@@ -109,6 +109,6 @@ def count_faults(partials: Partials, pair: Pair, truth: Truth) -> Faults:
     return Faults(len(note), len(note) - len(holders), breaks, jumps, slips, peaks, covered)
 
 
-def summed(faults: list[Faults]) -> Faults:
+def sum_faults(faults: list[Faults]) -> Faults:
     """The faults of many pairs."""
     return Faults(*map(sum, zip(*faults, strict=True)))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from benchmarks.command import corpora
-from benchmarks.link_faults import Faults, Truth, count_faults, summed, truth_of
+from benchmarks.link_faults import Faults, Truth, count_faults, sum_faults, truth_of
 from benchmarks.note_pairs import RATE, SPLITS, Pair, pairs
 from timbre_torch.features import Peaks, spectral_peaks
 from timbre_torch.models import GreedyTracker, Partials, PartialTracker
@@ -77,9 +77,10 @@ def compare(scored: Cases, greedy: GreedyTracker) -> None:
         seconds = time.process_time() - start
         each = [count_faults(own, *case) for own, case in zip(found, scored, strict=True)]
         baseline = baseline or each
-        faults = summed(each)
+        faults = sum_faults(each)
         made_up = sum(
-            _made_up(own, pair.peaks) for own, (pair, _) in zip(found, scored, strict=True)
+            _count_interpolated(own, pair.peaks)
+            for own, (pair, _) in zip(found, scored, strict=True)
         )
         counts = faults.breaks, faults.jumps, faults.slips, faults.lost, faults.total
         cells = [name, f"{faults.tracks_per_partial:.2f}", *(f"{count:,}" for count in counts)]
@@ -88,7 +89,7 @@ def compare(scored: Cases, greedy: GreedyTracker) -> None:
         print("|", " | ".join(cells), "|", flush=True)
 
 
-def _made_up(partials: Partials, peaks: Peaks) -> int:
+def _count_interpolated(partials: Partials, peaks: Peaks) -> int:
     """How many points are no peak."""
     frame = (partials.time_seconds / peaks.hop_seconds).round().long()
     return int((peaks.frequency_hz[frame] != partials.frequency_hz[:, None]).all(1).sum())

@@ -18,7 +18,7 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from timbre_torch.inference import trial
+from timbre_torch.inference import gpu_trial
 from timbre_torch.inference.hmm import gpu as hmm
 from timbre_torch.inference.segmental import gpu as segmental
 
@@ -62,13 +62,13 @@ def variants() -> Iterator[Variant]:
     for model, twin in _TWINS.items():
         for kernel, limits in twin.MAX_STATES.items():
             for dtype, most in limits.items():
-                for block in sorted({trial.block(states) for states in range(1, most + 1)}):
+                for block in sorted({gpu_trial.block(states) for states in range(1, most + 1)}):
                     yield Variant(model, kernel, dtype, block)
 
 
 def cost(variant: Variant, capability: int = 80) -> Cost:
     """Compile `variant` into an empty cache, and read what it uses from the binary."""
-    source, options = _launched(variant)
+    source, options = _capture_launch(variant)
     target = GPUTarget("cuda", capability, 32)
     with tempfile.TemporaryDirectory() as folder:
         with mock.patch.dict(os.environ, TRITON_CACHE_DIR=folder):
@@ -82,7 +82,7 @@ def cost(variant: Variant, capability: int = 80) -> Cost:
     return Cost(options["num_warps"], seconds, int(registers), int(stack))
 
 
-def _launched(variant: Variant) -> tuple[Any, dict[str, int]]:
+def _capture_launch(variant: Variant) -> tuple[Any, dict[str, int]]:
     """The source and the options, taken from the real launcher by catching its launch."""
     like = torch.empty(0, dtype=variant.dtype)
     if variant.model == hmm.NAME:

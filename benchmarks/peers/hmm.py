@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from benchmarks.peers import shapes
-from benchmarks.peers.contest import Call, close, contest, race
+from benchmarks.peers.comparison import Call, close, compare, time_peers
 from benchmarks.peers.shapes import TYPICAL, Shape
 from benchmarks.timing import seconds
 from timbre_torch.inference import hmm_log_likelihood, hmm_viterbi
@@ -20,7 +20,7 @@ def typical() -> None:
     """Forward, Viterbi and the gradient on four shapes, with their memory."""
     for shape in TYPICAL:
         for name, calls in _passes(*shape.scores()).items():
-            contest(f"{name}, {shape}", calls, _AGREE[name])
+            compare(f"{name}, {shape}", calls, _AGREE[name])
 
 
 def spread(seed: int = 0) -> None:
@@ -29,7 +29,7 @@ def spread(seed: int = 0) -> None:
     for shape in shapes.spread(seed):
         passes, line = _passes(*shape.scores()), f"{shape!s:36}"
         for name, found in results.items():
-            ours, *peers = race(f"{name}, {shape}", passes[name], _AGREE[name]).items()
+            ours, *peers = time_peers(f"{name}, {shape}", passes[name], _AGREE[name]).items()
             peer, taken = min(peers, key=lambda entry: entry[1])
             found.append((taken / ours[1], ours[1]))
             line += f" | {name} {1000 * ours[1]:6.1f} ms, {peer:8} {taken / ours[1]:6.2f} x"
@@ -55,7 +55,7 @@ def pitch_states() -> None:
 
         theirs = partial(viterbi, chances.double().numpy(), moves)
         title = f"Viterbi from probabilities in float64, {frames} x {states}, a band of {width}"
-        contest(title, {"timbre_torch": ours, "librosa": theirs}, _same_path)
+        compare(title, {"timbre_torch": ours, "librosa": theirs}, _same_path)
 
 
 def overhead() -> None:
@@ -126,7 +126,7 @@ def em_step() -> None:
 
     peers = {"dynamax": _dynamax_em, "hmmlearn": _hmmlearn_em, "pomegranate": _pomegranate_em}
     calls = {name: prepare(frames, means, moves) for name, prepare in peers.items()}
-    contest("one EM step, 256 x 200 x 20, 16 diagonal Gaussians", {"timbre_torch": ours, **calls})
+    compare("one EM step, 256 x 200 x 20, 16 diagonal Gaussians", {"timbre_torch": ours, **calls})
 
 
 def _dynamax_em(frames: Tensor, means: Tensor, moves: Tensor) -> Call:

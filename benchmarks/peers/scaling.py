@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from benchmarks.command import run
-from benchmarks.peers.contest import Call, contest
+from benchmarks.peers.comparison import Call, compare
 from benchmarks.peers.shapes import Shape
 from benchmarks.timing import seconds
 from timbre_torch import features, inference
@@ -45,7 +45,7 @@ def tenfold() -> None:
         "profiles, notes": lambda k: partial(features.note_profile, tone.repeat(8 * k, 1), 44100),
     }
     for title, job in jobs.items():
-        contest(title, {"once": job(1), "ten times": job(10)}, lambda *_: True)
+        compare(title, {"once": job(1), "ten times": job(10)}, lambda *_: True)
 
 
 def startup() -> None:

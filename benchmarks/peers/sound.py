@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 
 from benchmarks.partials import real_sounds
-from benchmarks.peers.contest import contest
+from benchmarks.peers.comparison import compare
 from timbre_torch import audio
 from timbre_torch.data.collection import read_collection
 from timbre_torch.features import yin
@@ -32,7 +32,7 @@ def segmental() -> None:
         ),
         "flash-semicrf": lambda: semi_crf_streaming_forward(*given, 447, semiring="max"),
     }
-    contest("8 x 688 frames, 9 states, 447 durations", calls)
+    compare("8 x 688 frames, 9 states, 447 durations", calls)
 
 
 def pitch() -> None:
@@ -54,7 +54,7 @@ def pitch() -> None:
             ),
             "librosa": lambda hz=low_hz: librosa.yin(sound.numpy(), fmin=hz, fmax=2093, sr=22050),
         }
-        contest(f"YIN from {low_hz} Hz, {len(sound) / 22050:.0f} s", calls, agree)
+        compare(f"YIN from {low_hz} Hz, {len(sound) / 22050:.0f} s", calls, agree)
 
 
 def partials() -> None:
@@ -89,4 +89,4 @@ def partials() -> None:
         "sms-tools": lambda: [*map(sms, sounds)],
     }
     title = f"analysis of {sum(map(len, sounds)) / 44100:.0f} s"
-    contest(title, calls, lambda a, b: bool(np.isclose(a, b, rtol=0.03).sum() >= 6))
+    compare(title, calls, lambda a, b: bool(np.isclose(a, b, rtol=0.03).sum() >= 6))

@@ -10,7 +10,7 @@ import triton.language as tl
 
 from timbre_torch.cli import check_gpu
 from timbre_torch.cli.main import main
-from timbre_torch.inference import gpu_check, trial
+from timbre_torch.inference import gpu_check, gpu_trial
 from timbre_torch.inference.gpu_check import Case
 from timbre_torch.inference.segmental import gpu as segmental_gpu
 from timbre_torch.kernels.cuda import hmm, tiles
@@ -44,7 +44,7 @@ if __name__ == "__main__":
     found = {"right": outcome(small, Case(1, 2, 70), Case(2, 4, 3, durations=(1, 2, 3)))}
     hmm.backtrace = first_state_throughout
     found["wrong after its trial"] = outcome(small)
-    trial._faults.clear()
+    gpu_trial._faults.clear()
     hmm.smooth = None
     found["wrong in its trial"] = outcome(small)
     print(json.dumps(found))

@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from timbre_torch import inference
-from timbre_torch.inference import hmm, segmental, trial
+from timbre_torch.inference import gpu_trial, hmm, segmental
 from timbre_torch.inference.hmm import gpu as hmm_gpu
 from timbre_torch.inference.segmental import gpu as segmental_gpu
 
@@ -111,4 +111,4 @@ if __name__ == "__main__":
     for case in [(torch.float32, 3, [1, 2, 4], True), (torch.float64, 5, [2, 3, 7, 40], False)]:
         check_segmental(*start, *case)
     check_long_segments(start[1])
-    print(f"{list(trial._faults.values()).count(None)} variants agree")
+    print(f"{list(gpu_trial._faults.values()).count(None)} variants agree")

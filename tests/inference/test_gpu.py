@@ -11,7 +11,7 @@ from packaging.version import Version
 from torch.testing import assert_close
 
 from timbre_torch import inference
-from timbre_torch.inference import hmm, segmental, trial
+from timbre_torch.inference import gpu_trial, hmm, segmental
 from timbre_torch.inference.hmm import gpu
 from timbre_torch.inference.hmm.chain import as_chain
 from timbre_torch.inference.segmental import gpu as segmental_gpu
@@ -70,7 +70,7 @@ def test_every_variant_compiles_soon_and_spills_nothing(limits):
 @pytest.mark.parametrize("over", [0, 1])
 def test_a_kernel_is_launched_up_to_its_limit_and_no_further(dtype, over, monkeypatch):
     launched, like = [], torch.empty(0, dtype=dtype)
-    monkeypatch.setattr(trial, "fault", lambda *_: None)
+    monkeypatch.setattr(gpu_trial, "fault", lambda *_: None)
     for twin in (gpu, segmental_gpu):
         monkeypatch.setattr(twin, "_launch", lambda name, *_, **__: launched.append(name))
 
@@ -95,7 +95,7 @@ def test_a_kernel_is_launched_up_to_its_limit_and_no_further(dtype, over, monkey
 def test_a_difference_is_not_hidden_by_infinities_nan_or_broadcasting(wrong):
     def difference(found):
         results = lambda: [torch.tensor(found)], lambda: [torch.tensor([1.0, -torch.inf])]
-        return trial.Pair(*results, list).difference()
+        return gpu_trial.Pair(*results, list).difference()
 
     assert difference([1.0, -torch.inf]) == 0 and difference(wrong) > 0.04
 
@@ -108,7 +108,7 @@ def test_a_kernel_that_fails_its_trial_is_replaced_with_one_warning(fault, monke
 
     monkeypatch.setattr(hmm.passes, "twin", lambda device: hmm.plain)
     wanted = inference.hmm_posteriors(*hmm_scores()).detach()
-    monkeypatch.setattr(trial, "_faults", {})
+    monkeypatch.setattr(gpu_trial, "_faults", {})
     monkeypatch.setattr(gpu, "_launch", launch)
     monkeypatch.setattr(hmm.passes, "twin", lambda device: gpu)
     with torch.no_grad():

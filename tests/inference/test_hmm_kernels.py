@@ -30,7 +30,7 @@ def results(twin, chain):
     best, path = twin.viterbi(chain)
     unkept = total if twin is plain else twin.forward(chain, False, False)[0]
     scores = {"total": total, "unkept": unkept, "best": best, "path": path}
-    filtered = plain.filtered(chain, predicted)
+    filtered = plain.filter_posteriors(chain, predicted)
     return scores | {"posteriors": posteriors, "counts": counts, "filtered": filtered}
 
 

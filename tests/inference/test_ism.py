@@ -65,4 +65,6 @@ def test_another_device_takes_the_tensor_code():
     arguments = *walks([9, 5], 3), torch.full((2,), 0.1).double(), torch.tensor([4, 4])
     with fake_device() as device, copies_to_cpu(at_most=1):
         marks = ism.best_nodes(*(argument.to(device) for argument in arguments))
-    assert marks.device == device and torch.equal(marks.cpu(), ism.best_nodes(*arguments))
+    frames, states, *rest = arguments
+    wanted = ism.plain(frames @ states.mT, states @ states.mT, *rest)
+    assert marks.device == device and torch.equal(marks.cpu(), wanted)

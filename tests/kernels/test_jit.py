@@ -6,6 +6,9 @@ import shutil
 import sys
 from pathlib import Path
 
+import numba
+import numpy as np
+
 from timbre_torch.kernels.cpu import jit
 
 HELPER = "from .jit import helper\n\n@helper\ndef number():\n    return {}\n"
@@ -36,6 +39,18 @@ def test_a_changed_helper_in_another_file_is_compiled_again(tmp_path, monkeypatc
                 del sys.modules[name]
 
     assert [answer_and_cache_hits(number) for number in (1, 1, 22)] == [(1, 0), (1, 1), (22, 0)]
+
+
+def test_a_helper_is_compiled_once_for_all_constants_and_widths():
+    @jit.helper
+    def twice(number):
+        return 2 * number
+
+    @numba.njit
+    def total(numbers):
+        return twice(1) + twice(-1) + twice(numbers[0]) + twice(len(numbers))
+
+    assert total(np.array([30000], np.int16)) == 60002 and len(twice.signatures) == 1
 
 
 def test_only_the_kernels_use_numba_or_triton():

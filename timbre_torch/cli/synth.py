@@ -49,30 +49,17 @@ def _read(options: argparse.Namespace) -> "SinesAndNoise":
 
 
 def _synthesise(options: argparse.Namespace) -> None:
-    from timbre_torch import audio, limits
-    from timbre_torch.models import AdditiveSynthesizer, render_noise
-    from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS
+    from timbre_torch import audio
+    from timbre_torch.pipelines.tracking.sines_and_noise import resynthesise
     from timbre_torch.progress import warn
 
     partials, noise, seconds = _read(options)
     require(partials.num_tracks or seconds or noise, f"{options.file} holds no partials")
-    if seconds:
-        end = options.stretch * seconds
-    else:
-        last_point = partials.time_seconds.max().item() if partials.num_tracks else 0
-        last_frame = (len(noise.density) - 1) * noise.hop_seconds if noise else last_point
-        end = options.stretch * max(last_point, last_frame)
-    limits.SECONDS.check(end, f"the sound of {options.file}")
-    length = max(1, round((end if seconds else end + MAX_FADE_SECONDS) * options.sample_rate))
-
-    change = {"stretch": options.stretch, "semitones": options.transpose}
-    partials = partials.changed(**change)
     if options.ignore_phases:
         partials = partials._replace(phase=None)
-    waveform = AdditiveSynthesizer(sample_rate=options.sample_rate)(partials, length)
-    if noise:
-        noise = noise.changed(**change)
-        waveform += render_noise(noise, options.sample_rate, length, seed=options.seed)
+    change = {"stretch": options.stretch, "semitones": options.transpose, "seed": options.seed}
+    name = f"the sound of {options.file}"
+    waveform = resynthesise(partials, noise, seconds, options.sample_rate, name=name, **change)
     peak = max(waveform.max().item(), -waveform.min().item())
     require(peak < 1e30, f"{options.file} is damaged: its amplitudes are beyond all measure")
     if peak > _CLIPPED_PEAK:

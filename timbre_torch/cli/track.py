@@ -43,35 +43,37 @@ def run(arguments: list[str]) -> None:
     shared.check_plot(options, options.output.with_suffix(".png"))
     if options.residual:
         shared.check_sound_output(options.residual, options)
+    if not options.greedy:
+        from timbre_torch.kernels.cpu import precompile
+
+        precompile.start("tracking")  # before torch is imported
     _track(options)
 
 
 def _track(options: argparse.Namespace) -> None:
-    from timbre_torch import audio, features, models, pipelines
+    from timbre_torch import audio, models
     from timbre_torch.data import write_sdif
     from timbre_torch.features.peaks import HOP_SECONDS
     from timbre_torch.formats.partials_table import write_csv
     from timbre_torch.models.storage import load_as
-    from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS, snr_db
+    from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS
+    from timbre_torch.pipelines.tracking.sines_and_noise import decompose
     from timbre_torch.progress import warn
 
     tracker = models.GreedyTracker() if options.greedy else models.PartialTracker()
     if options.run:
         tracker = load_as(options.run, models.PartialTracker, "model=partials")
     waveform, rate = audio.read(options.file)
-    waveform -= waveform.mean()
-    partials = pipelines.track_partials(
+    partials, residual, noise, snr = decompose(
         waveform,
         rate,
         tracker=tracker,
         refinements=options.refinements,
-        leave_noise=options.noise,
+        noise=options.noise,
         window_seconds=options.window,
         hop_seconds=options.hop or HOP_SECONDS,
         max_peaks=options.max_partials,
     )
-    residual = models.AdditiveSynthesizer(sample_rate=rate).residual(partials, waveform)
-    noise = features.noise_envelope(residual, rate) if options.noise else None
     if options.output.suffix.lower() == ".csv":
         write_csv(options.output, partials)
     else:
@@ -87,7 +89,6 @@ def _track(options: argparse.Namespace) -> None:
         warn(f"{options.file} has no partials: it is silent, very short or only noise")
     if options.noise and (options.hop or HOP_SECONDS) > MAX_FADE_SECONDS:
         warn(f"with --hop over {MAX_FADE_SECONDS} the partials fit badly, and their error is noise")
-    snr = snr_db(waveform, residual)
     fit = f", resynthesis SNR {snr:.1f} dB" if math.isfinite(snr) else ""
     if options.noise:
         fit = f" and noise at {0 - snr:.1f} dB" if math.isfinite(snr) else " and no noise"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from timbre_torch.errors import require
-from timbre_torch.experiments.cases import case_sounds, paper_cases
+from timbre_torch.experiments.tracking_cases import case_sounds, paper_cases
 from timbre_torch.models import GreedyTracker
 from timbre_torch.report import partials as report
 from timbre_torch.report.page import Outcome
@@ -46,22 +46,22 @@ class Links(Experiment):
     @torch.no_grad()
     def after_evaluation(self, task: PartialsTask, stored: dict[str, float]) -> Outcome:
         trackers = {"HMM": task.model, "greedy": GreedyTracker(num_frames=task.model.num_frames)}
-        crowded, crossed = [], []
+        mixtures, crossings = [], []
         for seed in range(_TEST_SEEDS, _TEST_SEEDS + self.test_scenes):
             voices, chirps = scenes.voices(seed), scenes.crossing_chirps(seed)
-            crowded.append((voices, scenes.cluttered_peaks(voices, seed)))
-            crossed.append((chirps, chirps.peaks()))
+            mixtures.append((voices, scenes.cluttered_peaks(voices, seed)))
+            crossings.append((chirps, chirps.peaks()))
         figures, metrics = {}, dict[str, float]()
         for name, tracker in trackers.items():
-            counts = [truth.count_links(tracker(peaks), peaks, scene) for scene, peaks in crowded]
-            kept = [truth.keeps_identities(tracker(peaks), scene) for scene, peaks in crossed]
+            counts = [truth.count_links(tracker(peaks), peaks, scene) for scene, peaks in mixtures]
+            kept = [truth.keeps_identities(tracker(peaks), scene) for scene, peaks in crossings]
             figures[name] = truth.Links(*map(sum, zip(*counts, strict=True))).figures()
             figures[name]["crossings_kept"] = statistics.fmean(kept)
             prefix = "test/greedy_" if name == "greedy" else "test/"
             metrics |= {prefix + key: value for key, value in figures[name].items()}
         panels = [
             Panel(name, tracker(peaks), peaks=peaks)
-            for _, peaks in (crowded[0], crossed[0])
+            for _, peaks in (mixtures[0], crossings[0])
             for name, tracker in trackers.items()
         ]
         return Outcome(metrics=metrics) + report.links(figures, panels, self.test_scenes)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from timbre_torch.inference import trial
+from timbre_torch.inference import gpu_trial
 from timbre_torch.inference.hmm import gpu as hmm
 from timbre_torch.inference.segmental import gpu as segmental
 
@@ -33,7 +33,7 @@ class Case(NamedTuple):
         """The module that launches this case's kernels."""
         return segmental if self.durations else hmm
 
-    def pair(self, kernel: str, like: Tensor) -> trial.Pair:
+    def pair(self, kernel: str, like: Tensor) -> gpu_trial.Pair:
         """`kernel` and its tensor code, on sequences from the whole `time` down to half of it."""
         lengths = [self.time - row * self.time // (2 * self.batch) for row in range(self.batch)]
         if not self.durations:
@@ -68,7 +68,7 @@ class Measures(NamedTuple):
     fused_seconds: float
     tensor_seconds: float
     difference: float
-    """See `trial.Pair.difference`."""
+    """See `gpu_trial.Pair.difference`."""
 
 
 class Finding(NamedTuple):
@@ -89,13 +89,13 @@ def check(case: Case, device: torch.device, *, repeats: int = 5) -> Iterator[Fin
             yield Finding(kernel, limit=limits[case.dtype])
             continue
         try:
-            finding = _examine(case, kernel, like, repeats)
+            finding = _measure(case, kernel, like, repeats)
         except Exception as error:  # as in a trial, and the other kernels still get their turn
-            finding = Finding(kernel, fault=trial.failure(error))
+            finding = Finding(kernel, fault=gpu_trial.failure(error))
         yield finding
 
 
-def _examine(case: Case, kernel: str, like: Tensor, repeats: int) -> Finding:
+def _measure(case: Case, kernel: str, like: Tensor, repeats: int) -> Finding:
     pair = case.pair(kernel, like)
     start = _clock(like)
     with warnings.catch_warnings():
@@ -107,7 +107,7 @@ def _examine(case: Case, kernel: str, like: Tensor, repeats: int) -> Finding:
     difference = pair.difference()  # which also warms up the tensor code
     steady = (_median_seconds(call, like, repeats) for call in (pair.fused, pair.tensor_code))
     measures = Measures._make([first_seconds, *steady, difference])
-    agrees = difference <= trial.TOLERANCES[case.dtype]
+    agrees = difference <= gpu_trial.TOLERANCES[case.dtype]
     return Finding(kernel, measures, None if agrees else "disagrees with the tensor code")
 
 

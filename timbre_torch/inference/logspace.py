@@ -6,7 +6,7 @@ from torch import Tensor
 __all__: list[str] = []
 
 
-def peak(scores: Tensor, dim: int) -> Tensor:
+def finite_max(scores: Tensor, dim: int) -> Tensor:
     """The largest score, or 0 where all are -inf. `dim` is kept, and no gradient flows."""
     top = scores.detach().amax(dim, keepdim=True)
     return top.masked_fill(top == -torch.inf, 0)
@@ -14,7 +14,7 @@ def peak(scores: Tensor, dim: int) -> Tensor:
 
 def logsumexp(scores: Tensor, dim: int) -> Tensor:
     """As torch's, but with a gradient of zero where all scores are -inf."""
-    top = peak(scores, dim)
+    top = finite_max(scores, dim)
     mass = (scores - top).exp().sum(dim)
     total = mass.masked_fill(mass == 0, 1).log() + top.squeeze(dim)
     return total.masked_fill(mass == 0, -torch.inf)
@@ -22,17 +22,17 @@ def logsumexp(scores: Tensor, dim: int) -> Tensor:
 
 def softmax(scores: Tensor, dim: int) -> Tensor:
     """As torch's, but zeros where all scores are -inf."""
-    weights = (scores - peak(scores, dim)).exp()
+    weights = (scores - finite_max(scores, dim)).exp()
     mass = weights.sum(dim, keepdim=True)
     return weights / mass.masked_fill(mass == 0, 1)
 
 
-def draw(scores: Tensor, generator: torch.Generator | None) -> Tensor:
+def sample_categorical(scores: Tensor, generator: torch.Generator | None) -> Tensor:
     """An index into the last dimension, drawn in proportion to exp(scores)."""
     device = scores.device if generator is None else generator.device
     uniform = torch.rand(scores.shape, generator=generator, device=device, dtype=scores.dtype)
     gumbel = -(-uniform.clamp_min(torch.finfo(scores.dtype).tiny).log()).log()
-    return (scores - peak(scores, -1) + gumbel.to(scores.device)).argmax(-1)
+    return (scores - finite_max(scores, -1) + gumbel.to(scores.device)).argmax(-1)
 
 
 def posterior_weight(score: Tensor, weight: Tensor) -> Tensor:
@@ -43,6 +43,10 @@ def posterior_weight(score: Tensor, weight: Tensor) -> Tensor:
     return weight.where(score > -torch.inf, 0).where(~score.isnan(), torch.nan)
 
 
-def widest(device: torch.device) -> torch.dtype:
+def accumulation_dtype(device: torch.device) -> torch.dtype:
     """The type for long sums. Apple's MPS has no float64."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+widest = accumulation_dtype  # BRIDGE
+draw = sample_categorical  # BRIDGE

@@ -39,7 +39,7 @@ def twin_operator(
 ) -> Callable[[Callable[..., Any]], Any]:
     """An `operator` that hands a list of scores to the `fastest_twin`.
 
-    It is called as a plain function while `transforming`, and when nothing would see the operator.
+    It is called as a plain function while `in_transform`, and when nothing would see the operator.
     Only an exported program differentiates the operator itself. `gradients(arguments, gradient)`
     then gives those of the scores from that of the first result. With none, backward fails.
     """
@@ -59,7 +59,7 @@ def twin_operator(
         torch.library.register_autograd(registered, backward, setup_context=remember)
 
         def call(scores: list[Tensor], *others: Any) -> Any:
-            direct = transforming() or is_eager(scores)
+            direct = in_transform() or is_eager(scores)
             return (function if direct else registered)(scores, *others)
 
         return call
@@ -77,11 +77,11 @@ def is_eager(tensors: list[Tensor]) -> bool:
 
 def fastest_twin(package: str | None, device: torch.device) -> Any:
     """The module of `package` that is fastest on `device`: `cpu`, `gpu` or else `plain`."""
-    name = "plain" if transforming() else _TWINS.get(device.type, "plain")
+    name = "plain" if in_transform() else _TWINS.get(device.type, "plain")
     return _module(f"{package}.{name}")
 
 
-def transforming() -> bool:
+def in_transform() -> bool:
     """Whether forward-mode autograd or a transform of `torch.func` is at work.
 
     These see through tensor code to any order, and would take a kernel's result for a constant.
@@ -93,4 +93,7 @@ def transforming() -> bool:
 def needs_gradient(*tensors: Tensor) -> bool:
     """Whether autograd may be following any of these. A transform hides which it follows."""
     followed = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-    return followed or transforming()
+    return followed or in_transform()
+
+
+transforming = in_transform  # BRIDGE

@@ -83,10 +83,8 @@ class PartialsTask(Task):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        stored = checkpoint.get("settings", self.model.settings)
-        for name, value in self.model.former_settings.items():
-            if name not in stored:  # it predates the option
-                self.model.settings[name] = self.hparams[name] = value
+        if "mend" not in checkpoint.get("settings", self.model.settings):  # it predates the option
+            self.model.settings["mend"] = self.hparams["mend"] = False
 
     def train_dataloader(self) -> Batches:
         chains = self._chains(self.seed << 20, self.num_scenes)

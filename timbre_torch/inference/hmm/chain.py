@@ -58,9 +58,9 @@ def as_chain(
         log_final = log_emissions.new_zeros(states)
     for name, ends in (("log_initial", log_initial), ("log_final", log_final)):
         if ends.shape[-1:] != (states,):
-            raise misshapen(name, ends, f"(..., {states}), {_as_emitted(log_emissions)}")
+            raise misshapen(name, ends, f"(..., {states}), {_emissions_shape(log_emissions)}")
     if log_transition.shape[-2:] != (states, states):
-        wanted = f"(..., {states}, {states}), {_as_emitted(log_emissions)}"
+        wanted = f"(..., {states}, {states}), {_emissions_shape(log_emissions)}"
         raise misshapen("log_transition", log_transition, wanted)
     if log_transition.ndim <= log_emissions.ndim:
         log_transition = log_transition.unsqueeze(-3)
@@ -115,6 +115,12 @@ def as_chain(
     return chain, batch
 
 
+def valid_frames(chain: Chain) -> Tensor:
+    """(groups, sequences, time, 1): false in padding."""
+    time = torch.arange(chain.emissions.shape[2], device=chain.lengths.device)
+    return (time < chain.lengths[..., None])[..., None]
+
+
 def as_scores(scores: dict[str, Any]) -> dict[str, Tensor]:
     """Named tensors or arrays, as tensors of one type, at least float32, on one device."""
     placed = {name: value.device for name, value in scores.items() if isinstance(value, Tensor)}
@@ -165,7 +171,7 @@ def _broadcast(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[int, ...]
     return tuple(b if a == 1 else a for a, b in pairs)
 
 
-def _as_emitted(log_emissions: Tensor) -> str:
+def _emissions_shape(log_emissions: Tensor) -> str:
     return f"as log_emissions is {tuple(log_emissions.shape)}"
 
 

@@ -7,16 +7,16 @@ from torch import Tensor
 from timbre_torch.inference.hmm import plain
 from timbre_torch.inference.hmm.chain import Chain
 from timbre_torch.kernels.cpu.hmm import packed, two_states
+from timbre_torch.kernels.cpu.hmm.backward import empty_tally
+from timbre_torch.kernels.cpu.hmm.backward import smooth as smooth_kernel
 from timbre_torch.kernels.cpu.hmm.batch import Batch
 from timbre_torch.kernels.cpu.hmm.forward import forward as forward_kernel
-from timbre_torch.kernels.cpu.hmm.moves import empty_moves
-from timbre_torch.kernels.cpu.hmm.smooth import empty_tally
-from timbre_torch.kernels.cpu.hmm.smooth import smooth as smooth_kernel
-from timbre_torch.kernels.cpu.hmm.sums import empty_block
+from timbre_torch.kernels.cpu.hmm.layout import empty_layout
+from timbre_torch.kernels.cpu.hmm.sum_product import empty_block
 from timbre_torch.kernels.cpu.hmm.viterbi import empty_trellis
 from timbre_torch.kernels.cpu.hmm.viterbi import viterbi as viterbi_kernel
 from timbre_torch.kernels.cpu.jit import run_jobs
-from timbre_torch.kernels.cpu.vector import VECTOR_BYTES
+from timbre_torch.kernels.cpu.simd import VECTOR_BYTES
 
 __all__: list[str] = []
 
@@ -37,8 +37,8 @@ def viterbi(chain: Chain) -> tuple[Tensor, Tensor]:
     return _by_group(score, chain), _by_group(path, chain)
 
 
-def shortcut(scores: list[Tensor], lengths: Tensor | None, best: bool) -> list[Tensor] | None:
-    """See `passes.shortcut`. The `scores` are initial, transition, emissions and perhaps final."""
+def fast_path(scores: list[Tensor], lengths: Tensor | None, best: bool) -> list[Tensor] | None:
+    """See `passes.fast_path`. The `scores` are initial, transition, emissions and perhaps final."""
     emissions = scores[2]
     if emissions.ndim != 3 or emissions.dtype not in (torch.float32, torch.float64):
         return None
@@ -74,8 +74,8 @@ def smooth(chain: Chain, predicted: Tensor, weight: Tensor, count: bool) -> tupl
     counts = np.zeros((tables, len(batch.transition) * count, *batch.transition.shape[1:]))
 
     def work(job: int) -> None:
-        moves, rows = empty_moves(states, dtype), jobs[job]
-        room = moves, empty_block(len(rows), states, dtype), empty_tally(moves, states)
+        layout, rows = empty_layout(states, dtype), jobs[job]
+        room = layout, empty_block(len(rows), states, dtype), empty_tally(layout, states)
         smooth_kernel(batch, rows, *room, kept, weights, posteriors, counts[job % tables])
 
     run_jobs(work, range(len(jobs)))
@@ -101,11 +101,11 @@ def _run(batch: Batch, *, best: bool, trace: bool, keep: bool) -> tuple[np.ndarr
             pack = packed.empty_pack(len(rows), time * trace, states, dtype)
             packed.run(batch, rows, pack, score, path, predicted)
         elif best:
-            moves, trellis = empty_moves(states, dtype), empty_trellis(time, states, dtype)
-            viterbi_kernel(batch, rows, moves, trellis, score, path, predicted)
+            layout, trellis = empty_layout(states, dtype), empty_trellis(time, states, dtype)
+            viterbi_kernel(batch, rows, layout, trellis, score, path, predicted)
         else:
-            moves, block = empty_moves(states, dtype), empty_block(len(rows), states, dtype)
-            forward_kernel(batch, rows, moves, block, score, predicted)
+            layout, block = empty_layout(states, dtype), empty_block(len(rows), states, dtype)
+            forward_kernel(batch, rows, layout, block, score, predicted)
 
     run_jobs(work, _jobs(batch))
     return score.astype(dtype), path, predicted.reshape(sequences, time * keep, states)

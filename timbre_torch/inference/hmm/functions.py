@@ -72,7 +72,7 @@ def hmm_log_likelihood(
     tensor([0.1250])
     """
     scores = [log_initial, log_transition, log_emissions, log_final]
-    if found := passes.shortcut(scores, lengths, best=False):
+    if found := passes.fast_path(scores, lengths, best=False):
         return found[0]
     chain, batch = as_chain(log_initial, log_transition, log_emissions, lengths, log_final)
     return passes.log_likelihood(chain).view(batch)
@@ -98,7 +98,7 @@ def hmm_filter(
              [0.8200, 0.1800]]])
     """
     chain, batch = as_chain(log_initial, log_transition, log_emissions, lengths, None)
-    return _unflatten(plain.filtered(chain, passes.predict(chain)[1]), batch)
+    return _unflatten(plain.filter_posteriors(chain, passes.predict(chain)[1]), batch)
 
 
 def hmm_posteriors(
@@ -176,7 +176,7 @@ def hmm_viterbi(
     tensor([[0, 1, 1]])
     """
     scores = [log_initial, log_transition, log_emissions, log_final]
-    if found := passes.shortcut(scores, lengths, best=True):
+    if found := passes.fast_path(scores, lengths, best=True):
         return Paths(path=found[1], score=found[0])
     chain, batch = as_chain(log_initial, log_transition, log_emissions, lengths, log_final)
     with torch.no_grad():
@@ -215,7 +215,7 @@ def hmm_best_paths(
     with torch.no_grad():
         best, _ = passes.forward(list(chain), True, False)
         path = plain.best_paths(chain, num_paths)
-    return _scored(chain, path, best, batch)
+    return _score_paths(chain, path, best, batch)
 
 
 def hmm_sample_paths(
@@ -248,10 +248,10 @@ def hmm_sample_paths(
     with torch.no_grad():
         total, predicted = passes.predict(chain)
         path = plain.sample(chain, predicted, num_paths, generator)
-    return _scored(chain, path, total, batch)
+    return _score_paths(chain, path, total, batch)
 
 
-def _scored(chain: Chain, path: Tensor, total: Tensor, batch: tuple[int, ...]) -> Paths:
+def _score_paths(chain: Chain, path: Tensor, total: Tensor, batch: tuple[int, ...]) -> Paths:
     score = plain.path_scores(chain, path).where(~total.isnan()[..., None], torch.nan)
     return Paths(_unflatten(path, batch), _unflatten(score, batch))
 

@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from timbre_torch.inference import trial
+from timbre_torch.inference import gpu_trial
 from timbre_torch.inference.hmm import plain
-from timbre_torch.inference.hmm.chain import Chain
+from timbre_torch.inference.hmm.chain import Chain, valid_frames
 
 __all__: list[str] = []
 
@@ -51,39 +51,39 @@ def backtrace(chain: Chain, predicted: Tensor) -> Tensor:
 
 def fault(kernel: str, like: Tensor, states: int) -> str | None:
     """Why `kernel` fails its trial on the device and in the type of `like`, or None."""
-    block = trial.block(states)
+    block = gpu_trial.block(states)
 
-    def small() -> list[trial.Pair]:
+    def small() -> list[gpu_trial.Pair]:
         return [pair(kernel, example(like, block - 1, [5, 3], each)) for each in (False, True)]
 
-    return trial.fault(f"{NAME} {kernel}", like, block, small)
+    return gpu_trial.fault(f"{NAME} {kernel}", like, block, small)
 
 
 def example(like: Tensor, states: int, lengths: Sequence[int], each_step: bool = False) -> Chain:
     """Random scores with NaN for padding, and with transitions for `each_step` or one for all."""
     time, ends = max(lengths), (1, len(lengths), states)
     moves = 1, time - 1 if each_step else 1, states, states
-    scores = trial.random_scores(like, ends, moves, (1, len(lengths), time, states), ends)
+    scores = gpu_trial.random_scores(like, ends, moves, (1, len(lengths), time, states), ends)
     chain = Chain._make([*scores, torch.tensor([lengths], device=like.device)])
-    return chain._replace(emissions=chain.emissions.where(_within(chain), torch.nan))
+    return chain._replace(emissions=chain.emissions.where(valid_frames(chain), torch.nan))
 
 
-def pair(kernel: str, chain: Chain) -> trial.Pair:
+def pair(kernel: str, chain: Chain) -> gpu_trial.Pair:
     """A kernel and its tensor code, ready to run on `chain`. Their inputs need no other kernel."""
     best = kernel in ("viterbi", "backtrace")
     if kernel in ("forward", "viterbi"):
 
         def comparable(result: tuple[Tensor, Tensor]) -> list[Tensor]:
             score, predicted = result  # which is defined but for a constant in each frame
-            return [score, (predicted - predicted.amax(-1, True)).where(_within(chain), 0)]
+            return [score, (predicted - predicted.amax(-1, True)).where(valid_frames(chain), 0)]
 
         given: tuple[Any, ...] = chain, best, True
-        return trial.Pair(partial(_forward, *given), partial(plain.forward, *given), comparable)
+        return gpu_trial.Pair(partial(_forward, *given), partial(plain.forward, *given), comparable)
     given = chain, plain.forward(chain, best, True)[1]
     if kernel == "smooth":
         given = *given, (1 + chain.lengths / chain.lengths.max()).to(chain.emissions), True
-        return trial.Pair(partial(_smooth, *given), partial(plain.smooth, *given), list)
-    return trial.Pair(
+        return gpu_trial.Pair(partial(_smooth, *given), partial(plain.smooth, *given), list)
+    return gpu_trial.Pair(
         partial(_backtrace, *given), partial(plain.backtrace, *given), lambda path: [path]
     )
 
@@ -92,11 +92,6 @@ def _usable(kernel: str, chain: Chain) -> bool:
     like, states = chain.emissions, chain.emissions.shape[3]
     fits = like.numel() > 0 and states <= MAX_STATES[kernel].get(like.dtype, 0)
     return fits and not fault(kernel, like, states)
-
-
-def _within(chain: Chain) -> Tensor:
-    time = torch.arange(chain.emissions.shape[2], device=chain.lengths.device)
-    return (time < chain.lengths[..., None])[..., None]
 
 
 def _forward(chain: Chain, best: bool, keep: bool) -> tuple[Tensor, Tensor]:
@@ -127,9 +122,9 @@ def _launch(
     from timbre_torch.kernels.cuda import hmm as fused
 
     groups, sequences, time, states = chain.emissions.shape
-    sizes, block = (sequences, chain.transition.shape[1], time, states), trial.block(states)
+    sizes, block = (sequences, chain.transition.shape[1], time, states), gpu_trial.block(states)
     arguments = *(tensor.contiguous() for tensor in tensors), *sizes, *flags
     lanes = block if name == "backtrace" else block**2
     kernel = getattr(fused, name)[(groups * sequences,)]
-    with trial.on_device(chain.emissions):
-        kernel(*arguments, **fixed, BLOCK=block, **trial.options(lanes // _LANES_PER_THREAD))
+    with gpu_trial.on_device(chain.emissions):
+        kernel(*arguments, **fixed, BLOCK=block, **gpu_trial.options(lanes // _LANES_PER_THREAD))

@@ -14,31 +14,30 @@ from timbre_torch.inference.hmm.chain import Chain, check_lengths
 from timbre_torch.inference.logspace import posterior_weight
 from timbre_torch.inference.operators import (
     fastest_twin,
+    in_transform,
     is_eager,
     needs_gradient,
-    transforming,
     twin_operator,
 )
 
 __all__: list[str] = []
 
-
-_brief = contextvars.ContextVar("brief", default=False)
+_tensor_code_only = contextvars.ContextVar("tensor_code_only", default=False)
 
 
 @contextlib.contextmanager
-def brief_job() -> Iterator[None]:
+def use_tensor_code() -> Iterator[None]:
     """Use the tensor code in this thread, for a job that takes less time than loading kernels."""
-    token = _brief.set(True)
+    token = _tensor_code_only.set(True)
     try:
         yield
     finally:
-        _brief.reset(token)
+        _tensor_code_only.reset(token)
 
 
 def twin(device: torch.device) -> Any:
     """The module whose passes are the fastest on `device`."""
-    return plain if _brief.get() else fastest_twin(__package__, device)
+    return plain if _tensor_code_only.get() else fastest_twin(__package__, device)
 
 
 def _forward_shapes(chain: list[Tensor], best: bool, keep: bool) -> tuple[Tensor, Tensor]:
@@ -98,7 +97,7 @@ def backtrace(chain: list[Tensor], predicted: Tensor) -> Tensor:
     return twin(predicted.device).backtrace(Chain(*chain), predicted)
 
 
-def shortcut(scores: list[Any], lengths: Any, best: bool) -> list[Tensor] | None:
+def fast_path(scores: list[Any], lengths: Any, best: bool) -> list[Tensor] | None:
     """The score (batch,), and the path if the `best`, of the commonest call; None for any other.
 
     That call has one model, ordinary tensors on the CPU and no gradient. Making a `Chain` of them
@@ -109,12 +108,12 @@ def shortcut(scores: list[Any], lengths: Any, best: bool) -> list[Tensor] | None
     if not is_eager(given) or needs_gradient(*scores):
         return None
     fastest = twin(scores[0].device)
-    return fastest.shortcut(scores, lengths, best) if hasattr(fastest, "shortcut") else None
+    return fastest.fast_path(scores, lengths, best) if hasattr(fastest, "fast_path") else None
 
 
 def log_likelihood(chain: Chain) -> Tensor:
     """The log score (groups, sequences) of all paths, with its derivatives."""
-    if needs_gradient(*chain) and not transforming():
+    if needs_gradient(*chain) and not in_transform():
         return LogLikelihood.apply(*chain)
     return forward(list(chain), False, False)[0]
 
@@ -167,3 +166,6 @@ def _gradients(
         last = posteriors.take_along_dim(chain.lengths[..., None, None] - 1, 2)[:, :, 0]
     # A copy, because autograd may add to the emissions' gradient in place.
     return posteriors[:, :, 0].clone(), counts, posteriors, last, None
+
+
+brief_job = use_tensor_code  # BRIDGE

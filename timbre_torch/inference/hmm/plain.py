@@ -12,9 +12,15 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from timbre_torch.inference.hmm.chain import Chain
-from timbre_torch.inference.logspace import draw, logsumexp, peak, softmax, widest
-from timbre_torch.inference.operators import needs_gradient, transforming
+from timbre_torch.inference.hmm.chain import Chain, valid_frames
+from timbre_torch.inference.logspace import (
+    accumulation_dtype,
+    finite_max,
+    logsumexp,
+    sample_categorical,
+    softmax,
+)
+from timbre_torch.inference.operators import in_transform, needs_gradient
 
 __all__: list[str] = []
 
@@ -26,18 +32,18 @@ def forward(chain: Chain, best: bool, keep: bool) -> tuple[Tensor, Tensor]:
     """
     valid, frames, steps = _unroll(chain)
     current = last = chain.initial
-    score = torch.zeros_like(chain.lengths, dtype=widest(current.device))
+    score = torch.zeros_like(chain.lengths, dtype=accumulation_dtype(current.device))
     kept = [chain.emissions[:, :, :0]]
     for t, frame in enumerate(frames):
         if keep:
             kept.append(current[:, :, None])
         belief = current + frame
-        shift = peak(belief, -1)  # taken out and summed apart, so that float32 does not drift
+        shift = finite_max(belief, -1)  # taken out and summed apart, so that float32 does not drift
         belief = belief - shift
         score = score + shift[..., 0].where(valid[t][..., 0], 0)
         last = belief.where(valid[t], last)
         if t < len(steps):
-            current = _lean(_predict, belief, steps[t], best)
+            current = _checkpoint(_predict, belief, steps[t], best)
     ends = last + chain.final
     score = score + (ends.amax(-1) if best else logsumexp(ends, -1))
     return score.to(current.dtype), torch.cat(kept, 2)
@@ -55,7 +61,7 @@ def smooth(chain: Chain, predicted: Tensor, weight: Tensor, count: bool) -> tupl
     posteriors = []
     for t in reversed(range(len(beliefs))):
         if t < len(steps):
-            posterior, moves = _lean(_look_back, beliefs[t], steps[t], posterior, weight)
+            posterior, moves = _checkpoint(_back_step, beliefs[t], steps[t], posterior, weight)
             if count:
                 counts.append(moves if each_step else counts.pop() + moves)
         ends = (chain.lengths == t + 1)[..., None]
@@ -74,14 +80,14 @@ def viterbi(chain: Chain) -> tuple[Tensor, Tensor]:
 
 def backtrace(chain: Chain, predicted: Tensor) -> Tensor:
     """The best path (groups, sequences, time), with -1 in padding and where there is no path."""
-    return _trace(chain, predicted, 1, lambda scores: scores.argmax(-1))[:, :, 0]
+    return _backtrace(chain, predicted, 1, lambda scores: scores.argmax(-1))[:, :, 0]
 
 
 def sample(
     chain: Chain, predicted: Tensor, count: int, generator: torch.Generator | None
 ) -> Tensor:
     """Paths (groups, sequences, count, time) from the posterior, marked as for `backtrace`."""
-    return _trace(chain, predicted, count, lambda scores: draw(scores, generator))
+    return _backtrace(chain, predicted, count, lambda scores: sample_categorical(scores, generator))
 
 
 def best_paths(chain: Chain, count: int) -> Tensor:
@@ -91,7 +97,7 @@ def best_paths(chain: Chain, count: int) -> Tensor:
     scores = F.pad((chain.initial + frames[0])[..., None], (0, count - 1), value=-torch.inf)
     pointers = []
     for t, step in enumerate(steps, 1):
-        scores = scores - peak(scores.flatten(2), -1)[..., None]
+        scores = scores - finite_max(scores.flatten(2), -1)[..., None]
         moved, pointer = (scores[:, :, None] + step.mT[..., None]).flatten(3).topk(count)
         scores = (moved + frames[t][..., None]).where(valid[t][..., None], scores)
         pointers.append(pointer.flatten(2))
@@ -111,30 +117,25 @@ def path_scores(chain: Chain, path: Tensor) -> Tensor:
     moves = chain.transition[groups[:, None, None, None], steps, state[..., :-1], state[..., 1:]]
     frames = chain.emissions.gather(3, state.mT).mT
     last = state.gather(3, chain.lengths[..., None, None].expand_as(state[..., :1]) - 1)[..., 0]
-    wide = widest(path.device)
+    wide = accumulation_dtype(path.device)
     emitted = frames.where(taken, 0).sum(3, dtype=wide)
     moved = moves.where(taken[..., 1:], 0).sum(3, dtype=wide)
     score = emitted + moved + chain.initial.gather(2, state[..., 0]) + chain.final.gather(2, last)
     return score.where(taken[..., 0], -torch.inf).to(frames.dtype)
 
 
-def filtered(chain: Chain, predicted: Tensor) -> Tensor:
+def filter_posteriors(chain: Chain, predicted: Tensor) -> Tensor:
     """Each state's probability given the frames so far: (groups, sequences, time, states)."""
-    return softmax((predicted + chain.emissions).where(_valid(chain), -torch.inf), -1)
-
-
-def _valid(chain: Chain) -> Tensor:
-    time = torch.arange(chain.emissions.shape[2], device=chain.lengths.device)
-    return (time < chain.lengths[..., None])[..., None]
+    return softmax((predicted + chain.emissions).where(valid_frames(chain), -torch.inf), -1)
 
 
 def _unroll(chain: Chain, predicted: Tensor | None = None) -> tuple[Sequence[Tensor], ...]:
     """By frame, with padding cleared: validity, emissions or else beliefs, and transitions."""
-    valid = _valid(chain)
+    valid = valid_frames(chain)
     frames = chain.emissions if predicted is None else chain.emissions + predicted
     frames = frames.where(valid, 0)
     if predicted is not None:
-        frames = frames - peak(frames, -1)
+        frames = frames - finite_max(frames, -1)
     if chain.transition.shape[1] == 1:
         steps = (chain.transition,) * (frames.shape[2] - 1)
     else:
@@ -147,7 +148,7 @@ def _predict(belief: Tensor, step: Tensor, best: bool) -> Tensor:
     return scores.amax(-2) if best else logsumexp(scores, -2)
 
 
-def _look_back(
+def _back_step(
     belief: Tensor, step: Tensor, later: Tensor, weight: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Share the `later` posterior among the states before it."""
@@ -158,15 +159,15 @@ def _look_back(
     return posterior / mass.masked_fill(mass == 0, 1), (pairs * weight[..., None, None]).sum(1)
 
 
-def _lean(step: Callable[..., Any], *arguments: Any) -> Any:
+def _checkpoint(step: Callable[..., Any], *arguments: Any) -> Any:
     """Run a step so that autograd recomputes its states x states values, and stores none."""
     tensors = (argument for argument in arguments if isinstance(argument, Tensor))
-    if needs_gradient(*tensors) and not transforming():  # which checkpoints cannot work under
+    if needs_gradient(*tensors) and not in_transform():  # which checkpoints cannot work under
         return checkpoint(step, *arguments, use_reentrant=False, preserve_rng_state=False)
     return step(*arguments)
 
 
-def _trace(
+def _backtrace(
     chain: Chain, predicted: Tensor, count: int, choose: Callable[[Tensor], Tensor]
 ) -> Tensor:
     valid, beliefs, steps = _unroll(chain, predicted)
@@ -183,3 +184,6 @@ def _trace(
         state = choose(scores).where(alive, -1)
         path.append(state)
     return torch.stack(path[::-1], -1)
+
+
+filtered = filter_posteriors  # BRIDGE

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.inference.segmental.lattice import Lattice
-from timbre_torch.inference.segmental.plain import Expectations, no_expectations
+from timbre_torch.inference.segmental.plain import Expectations, zero_expectations
 from timbre_torch.kernels.cpu import segmental as kernels
 from timbre_torch.kernels.cpu.jit import run_jobs
 
@@ -23,7 +23,7 @@ def forward(lattice: Lattice, durations: list[int], best: bool) -> tuple[Tensor,
         running = np.empty(sequence.emissions.shape[::-1])
         score[row] = kernels.forward(sequence, best, entering[row], leaving[row], running, scratch)
 
-    _each(lattice, durations, work)
+    _for_each_sequence(lattice, durations, work)
     dtype = lattice.initial.dtype
     return torch.from_numpy(score).to(dtype), torch.from_numpy(entering), torch.from_numpy(leaving)
 
@@ -32,14 +32,14 @@ def smooth(
     lattice: Lattice, durations: list[int], entering: Tensor, leaving: Tensor, keep: bool
 ) -> Expectations:
     """See `plain.smooth`."""
-    result = no_expectations(lattice, entering, len(durations) if keep else 0)
+    result = zero_expectations(lattice, entering, len(durations) if keep else 0)
     arrays = [part.numpy(force=True) for part in (entering, leaving, *result)]
 
     def work(row: int, sequence: kernels.Sequence, scratch: np.ndarray) -> None:
         entered, left, *out = (array[row] for array in arrays)
         kernels.smooth(sequence, entered, left, tuple(out), scratch)
 
-    _each(lattice, durations, work)
+    _for_each_sequence(lattice, durations, work)
     return result
 
 
@@ -53,11 +53,11 @@ def backtrace(
     def work(row: int, sequence: kernels.Sequence, scratch: np.ndarray) -> None:
         kernels.backtrace(sequence, *(array[row] for array in arrays), scratch)
 
-    _each(lattice, durations, work)
+    _for_each_sequence(lattice, durations, work)
     return path, choices
 
 
-def _each(lattice: Lattice, durations: list[int], work: Callable[..., None]) -> None:
+def _for_each_sequence(lattice: Lattice, durations: list[int], work: Callable[..., None]) -> None:
     """Call `work(row, sequence, scratch)` for each sequence."""
     *tables, emissions, segments, lengths = (part.numpy(force=True) for part in lattice)
     frames = np.array(durations)

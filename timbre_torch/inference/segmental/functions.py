@@ -11,7 +11,7 @@ from torch import Tensor
 
 from timbre_torch.arguments import ArrayLike, as_count, as_integers, as_tensor, misshapen
 from timbre_torch.errors import require
-from timbre_torch.inference.operators import needs_gradient, transforming
+from timbre_torch.inference.operators import in_transform, needs_gradient
 from timbre_torch.inference.segmental import passes, plain
 from timbre_torch.inference.segmental.lattice import as_lattice
 
@@ -97,13 +97,14 @@ def segmental_log_partition(
         The log-partition (batch,); -inf where there is no segmentation.
 
     >>> free = torch.zeros(1), torch.zeros(1, 1), torch.zeros(1, 2), torch.zeros(1, 7, 1)
-    >>> segmental_log_partition(*free, durations=[2, 3]).exp()  # 2+2+3, 2+3+2 and 3+2+2
-    tensor([3.])
+    >>> ways = segmental_log_partition(*free, durations=[2, 3]).exp()  # 2+2+3, 2+3+2 and 3+2+2
+    >>> round(ways.item(), 3)
+    3.0
     """
     given = log_initial, log_transition, log_duration, log_emissions, lengths
     ending: dict[str, Any] = {"log_final": log_final, "log_last_duration": log_last_duration}
     lattice, frames = as_lattice(*given, durations=durations, log_segments=log_segments, **ending)
-    if needs_gradient(*lattice) and not transforming():
+    if needs_gradient(*lattice) and not in_transform():
         return passes.LogPartition.apply(frames, *lattice)
     return passes.forward(list(lattice), frames, False)[0]
 

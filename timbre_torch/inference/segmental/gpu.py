@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from timbre_torch.inference import trial
+from timbre_torch.inference import gpu_trial
 from timbre_torch.inference.segmental import plain
-from timbre_torch.inference.segmental.lattice import Lattice, within
+from timbre_torch.inference.segmental.lattice import Lattice, valid_frames
 
 __all__: list[str] = []
 
@@ -41,14 +41,14 @@ def backtrace(
 
 def fault(kernel: str, like: Tensor, states: int) -> str | None:
     """Why `kernel` fails its trial on the device and in the type of `like`, or None."""
-    block = trial.block(states)
+    block = gpu_trial.block(states)
 
-    def small() -> list[trial.Pair]:
+    def small() -> list[gpu_trial.Pair]:
         # The first sequence needs one segment of each duration, and so two rounds of ages.
         durations = [3, _AGES + 2]
         return [pair(kernel, example(like, block - 1, [sum(durations), 6], durations), durations)]
 
-    return trial.fault(f"{NAME} {kernel}", like, block, small)
+    return gpu_trial.fault(f"{NAME} {kernel}", like, block, small)
 
 
 def example(like: Tensor, states: int, lengths: Sequence[int], durations: list[int]) -> Lattice:
@@ -56,25 +56,25 @@ def example(like: Tensor, states: int, lengths: Sequence[int], durations: list[i
     ends, frames = (len(lengths), states), (len(lengths), max(lengths), states)
     table = *ends, len(durations)
     shapes = ends, (*ends, states), table, table, frames, (*frames, len(durations))
-    scores = trial.random_scores(like, *shapes)
+    scores = gpu_trial.random_scores(like, *shapes)
     lattice = Lattice._make([*scores, torch.tensor(lengths, device=like.device)])
     lattice.emissions[..., 1:].clamp_(min=-2)  # or hardly any long segment would be possible
-    lattice.emissions.masked_fill_(~within(lattice)[..., None], torch.nan)
+    lattice.emissions.masked_fill_(~valid_frames(lattice)[..., None], torch.nan)
     return lattice
 
 
-def pair(kernel: str, lattice: Lattice, durations: list[int]) -> trial.Pair:
+def pair(kernel: str, lattice: Lattice, durations: list[int]) -> gpu_trial.Pair:
     """A kernel and its tensor code, ready to run on `lattice`. They need no other kernel."""
     if kernel == "backtrace":
         given: tuple[Any, ...] = lattice, durations, *plain.forward(lattice, durations, True)[1:]
-        return trial.Pair(partial(_backtrace, *given), partial(plain.backtrace, *given), list)
+        return gpu_trial.Pair(partial(_backtrace, *given), partial(plain.backtrace, *given), list)
 
     def comparable(result: tuple[Tensor, ...]) -> list[Tensor]:
         score, *by_frame = result
-        return [score, *(scores.where(within(lattice)[..., None], 0) for scores in by_frame)]
+        return [score, *(scores.where(valid_frames(lattice)[..., None], 0) for scores in by_frame)]
 
     given = lattice, durations, kernel == "viterbi"
-    return trial.Pair(partial(_forward, *given), partial(plain.forward, *given), comparable)
+    return gpu_trial.Pair(partial(_forward, *given), partial(plain.forward, *given), comparable)
 
 
 def _usable(kernel: str, lattice: Lattice) -> bool:
@@ -106,7 +106,7 @@ def _launch(
     from timbre_torch.kernels.cuda import segmental as fused
 
     (batch, time, states), scored = lattice.emissions.shape, lattice.segments.shape[3]
-    span, block = min(durations[-1], time), trial.block(states)
+    span, block = min(durations[-1], time), gpu_trial.block(states)
     numbers = {frames - 1: number for number, frames in enumerate(durations)}
     by_age = [numbers.get(age, -1) for age in range(span)]
     choices = lattice.lengths.new_tensor(by_age, dtype=torch.int32)
@@ -115,7 +115,7 @@ def _launch(
     tensors = (x.contiguous() for x in (*scores, choices, *results))
     sizes = time, states, len(durations), span, scored
     lanes = block if name == "backtrace" else block * _AGES
-    options = trial.options(lanes // _LANES_PER_THREAD)
+    options = gpu_trial.options(lanes // _LANES_PER_THREAD)
     kernel = getattr(fused, name)[(batch,)]
-    with trial.on_device(lattice.emissions):
+    with gpu_trial.on_device(lattice.emissions):
         kernel(*tensors, *sizes, **fixed, BLOCK=block, AGES=_AGES, **options)

@@ -98,7 +98,7 @@ def check_durations(durations: Sequence[int] | Tensor, count: int) -> list[int]:
     return [int(value) for value in values]
 
 
-def within(lattice: Lattice) -> Tensor:
+def valid_frames(lattice: Lattice) -> Tensor:
     """(batch, time): false in padding."""
     time = torch.arange(lattice.emissions.shape[1], device=lattice.lengths.device)
     return time < lattice.lengths[:, None]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.inference.hmm.chain import check_lengths
-from timbre_torch.inference.logspace import posterior_weight, widest
+from timbre_torch.inference.logspace import accumulation_dtype, posterior_weight
 from timbre_torch.inference.operators import fastest_twin, needs_gradient, twin_operator
 from timbre_torch.inference.segmental import plain
 from timbre_torch.inference.segmental.lattice import Lattice
@@ -22,14 +22,14 @@ def twin(device: torch.device) -> Any:
 
 def _forward_shapes(lattice: list[Tensor], *_: Any) -> tuple[Tensor, ...]:
     like = Lattice(*lattice).emissions
-    kept = (like.new_empty(like.shape, dtype=widest(like.device)) for _ in range(2))
+    kept = (like.new_empty(like.shape, dtype=accumulation_dtype(like.device)) for _ in range(2))
     return like.new_empty(like.shape[0]), *kept
 
 
 def _smooth_shapes(
     lattice: list[Tensor], durations: list[int], entering: Tensor, leaving: Tensor, keep: bool
 ) -> list[Tensor]:
-    return list(plain.no_expectations(Lattice(*lattice), entering, len(durations) if keep else 0))
+    return list(plain.zero_expectations(Lattice(*lattice), entering, len(durations) if keep else 0))
 
 
 @twin_operator("segmental_forward", fake=_forward_shapes)

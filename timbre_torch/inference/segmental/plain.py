@@ -11,8 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from timbre_torch.inference.logspace import logsumexp, softmax, widest
-from timbre_torch.inference.segmental.lattice import Lattice, within
+from timbre_torch.inference.logspace import accumulation_dtype, logsumexp, softmax
+from timbre_torch.inference.segmental.lattice import Lattice, valid_frames
 
 __all__: list[str] = []
 
@@ -30,7 +30,7 @@ class Expectations(NamedTuple):
     segments: Tensor
 
 
-def no_expectations(lattice: Lattice, entering: Tensor, durations_kept: int) -> Expectations:
+def zero_expectations(lattice: Lattice, entering: Tensor, durations_kept: int) -> Expectations:
     """Zeros in the shapes and types that `smooth` gives."""
     likes = entering, lattice.transition, lattice.duration, lattice.last, entering
     segments = lattice.initial.new_zeros(*entering.shape, durations_kept)
@@ -45,7 +45,7 @@ def forward(lattice: Lattice, durations: list[int], best: bool) -> tuple[Tensor,
     entering, leaving = [lattice.initial.to(running)], []
     for t, frame in enumerate(steps.emissions.unbind(1)):
         running = torch.cat([entering[t][..., None], running[..., :-1]], 2) + frame[..., None]
-        leaving.append(reduce(steps.closed(running, t), 2))
+        leaving.append(reduce(steps.ending_scores(running, t), 2))
         entering.append(reduce(leaving[t][..., None] + lattice.transition, 1))
     left = torch.stack(leaving, 1)
     score = reduce(left.take_along_dim(lattice.lengths[:, None, None] - 1, 1)[:, 0], 1)
@@ -66,7 +66,8 @@ def smooth(
         final = (lattice.lengths == t + 1)[:, None]
         pairs = softmax(leaving[:, t, :, None] + lattice.transition, 1) * start[:, None]
         end = softmax(leaving[:, t], 1).where(final, pairs.sum(2))
-        shares = softmax(steps.closed(steps.rebuilt(entering, t), t), 2) * end[..., None]
+        scores = steps.ending_scores(steps.recompute_running(entering, t), t)
+        shares = softmax(scores, 2) * end[..., None]
         begun = F.pad(begun[..., 1:], (0, 1)).index_add(2, steps.ages, shares)
         start, moves = begun[..., 0], moves + pairs
         inner, last = inner + shares * ~final[..., None], last + shares * final[..., None]
@@ -89,7 +90,7 @@ def backtrace(
         top, chosen = (leaving[:, t] + onward).max(1)
         ends = (due == t) & top.isfinite()
         state = chosen.where(ends, state)
-        choice = steps.closed(steps.rebuilt(entering, t), t)[rows, state].argmax(1)
+        choice = steps.ending_scores(steps.recompute_running(entering, t), t)[rows, state].argmax(1)
         due = (t - 1 - steps.ages[choice]).where(ends, due)
         path.append(state)
         choices.append(choice.where(ends, -1))
@@ -108,14 +109,15 @@ def path_score(lattice: Lattice, path: Tensor, choices: Tensor) -> Tensor:
         closing = closing + lattice.segments[rows, time, state, choices]
     emitted = lattice.emissions[rows, time, state].where(path >= 0, 0)
     frames = closing.where(choices >= 0, 0) + emitted
-    score = frames.sum(1, dtype=widest(path.device)) + lattice.initial[rows[:, 0], state[:, 0]]
+    initial = lattice.initial[rows[:, 0], state[:, 0]]
+    score = frames.sum(1, dtype=accumulation_dtype(path.device)) + initial
     return score.where(path[:, 0] >= 0, -torch.inf).to(frames.dtype)
 
 
 def frame_posteriors(lattice: Lattice, expected: Expectations) -> Tensor:
     """(batch, time, states): the segments that have started, less those that have ended."""
     covering = (expected.starts - expected.ends).cumsum(1) + expected.ends
-    possible = within(lattice)[..., None] & (lattice.emissions != -torch.inf)
+    possible = valid_frames(lattice)[..., None] & (lattice.emissions != -torch.inf)
     return (covering - covering.detach().clamp_max(0)).where(possible, 0)
 
 
@@ -123,20 +125,21 @@ class _Steps:
     """The scores of the segments that end at one frame."""
 
     def __init__(self, lattice: Lattice, durations: list[int]) -> None:
-        self.lattice, self.valid, device = lattice, within(lattice), lattice.lengths.device
-        self.emissions = lattice.emissions.where(self.valid[..., None], 0).to(widest(device))
+        self.lattice, self.valid, device = lattice, valid_frames(lattice), lattice.lengths.device
+        wide = accumulation_dtype(device)
+        self.emissions = lattice.emissions.where(self.valid[..., None], 0).to(wide)
         self.segments = lattice.segments.unbind(1)
         # One age past the sequence stands for all that are too long, and is never reached.
         self.span = min(durations[-1], self.valid.shape[1] + 1)
         self.ages = torch.tensor([min(value, self.span) - 1 for value in durations], device=device)
 
-    def rebuilt(self, entering: Tensor, t: int) -> Tensor:
+    def recompute_running(self, entering: Tensor, t: int) -> Tensor:
         """The forward pass's `running` (batch, states, ages) at frame t."""
         frames = slice(max(0, t + 1 - self.span), t + 1)
         running = (entering[:, frames].flip(1) + self.emissions[:, frames].flip(1).cumsum(1)).mT
         return F.pad(running, (0, self.span - running.shape[2]), value=-torch.inf)
 
-    def closed(self, running: Tensor, t: int) -> Tensor:
+    def ending_scores(self, running: Tensor, t: int) -> Tensor:
         """The scores (batch, states, durations) of the `running` segments if they end at t."""
         final = (self.lattice.lengths == t + 1)[:, None, None]
         scores = running[..., self.ages] + self.lattice.last.where(final, self.lattice.duration)

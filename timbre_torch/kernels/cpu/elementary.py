@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from timbre_torch.kernels.cpu.vector import Vector, call_llvm, larger
+from timbre_torch.kernels.cpu.simd import Vector, call_llvm, maximum
 
 __all__: list[str] = []
 
@@ -27,7 +27,7 @@ _LOG_TERMS = {32: 5, 64: 11}
 _LN2_HEAD, _LN2_TAIL = 0.693359375, -2.1219444005469058e-4
 
 
-class _Maths:
+class _Instructions:
     """Instructions on the vectors of one type."""
 
     def __init__(self, context: Any, builder: Any, vector: Vector) -> None:
@@ -65,7 +65,7 @@ class _Maths:
 
 
 @intrinsic
-def nearest(typing: Any, vector: Any) -> Any:
+def rint(typing: Any, vector: Any) -> Any:
     """Each lane rounded to a whole number."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -79,7 +79,7 @@ def exp(typing: Any, vector: Any) -> Any:
     """e to each lane, which must not overflow. NaN, and all under `_EXP_CUTOFF`, give 0."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        m, x = _Maths(context, builder, vector), values[0]
+        m, x = _Instructions(context, builder, vector), values[0]
         # Adding this rounds to a whole number, and leaves that in the lowest bits.
         magic = 1.5 * 2**m.mantissa
         rounded = m.fma(x, 1 / math.log(2), magic)
@@ -98,7 +98,7 @@ def log(typing: Any, vector: Any) -> Any:
     """The logarithm of each lane, which must be zero or a normal positive number."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        m, x = _Maths(context, builder, vector), values[0]
+        m, x = _Instructions(context, builder, vector), values[0]
         bits = m.bits(x)
         root_half = m.bits(m.real(math.sqrt(0.5)))
         exponent = builder.ashr(builder.sub(bits, root_half), m.whole(m.mantissa))
@@ -120,11 +120,11 @@ def split_exp(typing: Any, vector: Any) -> Any:
     pair = types.UniTuple(vector, 2)
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        m, x = _Maths(context, builder, vector), values[0]
+        m, x = _Instructions(context, builder, vector), values[0]
         octaves = builder.fmul(x, m.real(1 / math.log(2)))
         exponent = call_llvm(builder, "llvm.rint.{}", vector, m.real, octaves)
         # The remainder means nothing where x is too large to have a fraction, but must be small.
-        rest = larger(builder, m.remainder(x, exponent), m.real(-0.5))
+        rest = maximum(builder, m.remainder(x, exponent), m.real(-0.5))
         rest = builder.select(builder.fcmp_ordered("<", rest, m.real(0.5)), rest, m.real(0.5))
         return context.make_tuple(builder, pair, [m.exp_near_zero(rest), exponent])
 
@@ -137,7 +137,7 @@ def split(typing: Any, vector: Any) -> Any:
     pair = types.UniTuple(vector, 2)
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        m = _Maths(context, builder, vector)
+        m = _Instructions(context, builder, vector)
         bits, magic = m.bits(values[0]), 2.0**m.mantissa
         fraction = builder.and_(bits, m.whole(2**m.mantissa - 1))
         mantissa = builder.bitcast(builder.or_(fraction, m.bits(m.real(1.0))), m.real)
@@ -158,7 +158,7 @@ def power(typing: Any, vector: Any) -> Any:
     """
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        m, x = _Maths(context, builder, vector), values[0]
+        m, x = _Instructions(context, builder, vector), values[0]
         octaves = POWER_RANGE[m.width]
         biased = builder.fadd(x, m.real(2.0**m.mantissa + _EXPONENT_BIAS[m.width] + octaves // 2))
         result = builder.bitcast(builder.shl(m.bits(biased), m.whole(m.mantissa)), m.real)

@@ -8,13 +8,12 @@ import numpy as np
 from numpy import inf
 
 from timbre_torch.kernels.cpu import vector as v
-from timbre_torch.kernels.cpu.jit import helper, kernel
+from timbre_torch.kernels.cpu.jit import Array, helper, kernel
+from timbre_torch.kernels.cpu.simd import VECTOR_BYTES
 
 __all__: list[str] = []
 
-Array = np.ndarray
-
-_LANES = v.VECTOR_BYTES // 8
+_LANES = VECTOR_BYTES // 8
 
 
 @helper
@@ -34,10 +33,10 @@ def best_nodes(products: Array, gram: Array, price: float, longest: int, marks: 
             sums[k, t + 1] = sums[k, t] + 2 * products[t, k]
             timed_sums[k, t + 1] = timed_sums[k, t] + 2 * t * products[t, k]
     longest = min(longest, time - 1)
-    early, cross, late, inverse, toll = np.zeros((5, longest + _LANES))  # by length
+    early, cross, late, inverse, node_price = np.zeros((5, longest + _LANES))  # by length
     for length in range(1, longest + _LANES):
         early[length], cross[length], late[length] = weight_sums(length)
-        inverse[length], toll[length] = 1 / length, price if length <= longest else inf
+        inverse[length], node_price[length] = 1 / length, price if length <= longest else inf
     # For a node in each state at each time: the best gain so far, and the time of the node before.
     gains, origins = np.full(sums.shape, -inf), np.zeros(sums.shape)
     gains[:, 0] = 0
@@ -62,7 +61,7 @@ def best_nodes(products: Array, gram: Array, price: float, longest: int, marks: 
                 gain, best = v.full(gram, -inf), v.load(gains[j], stop)
                 for i in range(count):
                     gain = v.maximum(gain, v.load(leaving, i * _LANES) - overlap * gram[j, i])
-                gain += v.load(arriving, j * _LANES) - v.load(toll, length)
+                gain += v.load(arriving, j * _LANES) - v.load(node_price, length)
                 origin = v.where(gain > best, v.full(gram, start), v.load(origins[j], stop))
                 v.store(gains[j], stop, v.maximum(gain, best))
                 v.store(origins[j], stop, origin)

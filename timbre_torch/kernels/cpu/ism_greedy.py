@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import inf
 
-from timbre_torch.kernels.cpu.ism import Array, weight_sums
-from timbre_torch.kernels.cpu.jit import helper, kernel, lean_kernel
+from timbre_torch.kernels.cpu.ism import weight_sums
+from timbre_torch.kernels.cpu.jit import Array, helper, kernel, lean_kernel
 
 __all__: list[str] = []
 
@@ -73,7 +73,7 @@ def _reduce(s: _Search, members: Array, target: int, allowance: float, least_gai
         s.states[state].stale = True
     while True:
         members = np.array([state for state in members if s.states[state].size])
-        _renew_costs(s, members, np.empty(len(members)))
+        _update_costs(s, members, np.empty(len(members)))
         by_node = by_deletion = by_merge = members[0]
         for state in members:
             own = s.states[state]
@@ -92,7 +92,7 @@ def _reduce(s: _Search, members: Array, target: int, allowance: float, least_gai
             free = _delete_state(s, by_deletion)
         else:
             free = _merge_states(s, by_merge, s.states[by_merge].partner)
-        _update(s, np.array([state for state in set(free) if s.states[state].size]))
+        _update_vectors(s, np.array([state for state in set(free) if s.states[state].size]))
 
 
 # The paper's four operations. Each returns the states whose vectors are then updated.
@@ -134,7 +134,7 @@ def _move_node(s: _Search, node: int, step: int) -> list[int]:
 
 
 @kernel
-def _update(s: _Search, free: Array) -> None:
+def _update_vectors(s: _Search, free: Array) -> None:
     """Eq. 8, as the one Newton step that a quadratic needs."""
     matrix = np.empty((len(free), len(free)))
     for row, state in enumerate(free):
@@ -178,7 +178,7 @@ def _normal_equation(s: _Search, state: int, others: Array, changing: bool) -> N
             s.overlaps[state] += own
             s.overlaps[there.state] += cross
             for d in range(s.vectors.shape[1]):
-                falling, rising = _weighted_frames(s, start, stop, d)
+                falling, rising = _ramp_sums(s, start, stop, d)
                 fitted = own * s.vectors[state, d] + cross * s.vectors[there.state, d]
                 s.slopes[state, d] += fitted - (falling if leaving else rising)
             if changing:
@@ -187,19 +187,19 @@ def _normal_equation(s: _Search, state: int, others: Array, changing: bool) -> N
 
 
 @lean_kernel
-def _renew_costs(s: _Search, members: Array, distances: Array) -> None:
+def _update_costs(s: _Search, members: Array, distances: Array) -> None:
     """Section 3.3. `distances` is room for a number for each of the `members`."""
     for state in members:
         if s.states[state].stale:
             _normal_equation(s, state, members, False)
-            _cost_nodes(s, state)
+            _update_node_costs(s, state)
     for state in members:
         if s.states[state].stale or s.states[s.states[state].partner].stale:
-            _cost_merge(s, state, members, distances)
+            _update_merge_cost(s, state, members, distances)
 
 
 @helper
-def _cost_nodes(s: _Search, state: int) -> None:
+def _update_node_costs(s: _Search, state: int) -> None:
     """The costs of deleting `state`, and of deleting or moving one of its nodes."""
     own, end = s.states[state], len(s.states) - 1
     own.node_cost = inf
@@ -227,7 +227,7 @@ def _cost_nodes(s: _Search, state: int) -> None:
 
 
 @helper
-def _cost_merge(s: _Search, state: int, members: Array, distances: Array) -> None:
+def _update_merge_cost(s: _Search, state: int, members: Array, distances: Array) -> None:
     """The least error added if `state` and a near one take the vector that is best for both."""
     for index, other in enumerate(members):
         distance = inf if other == state else 0.0
@@ -258,14 +258,14 @@ def _error(s: _Search, left: np.record, right: np.record) -> float:
     error = 0.0
     for d in range(s.vectors.shape[1]):
         first, second = s.vectors[left.state, d], s.vectors[right.state, d]
-        falling, rising = _weighted_frames(s, left.time, right.time, d)
+        falling, rising = _ramp_sums(s, left.time, right.time, d)
         error += first * (early * first + 2 * (cross * second - falling))
         error += second * (late * second - 2 * rising)
     return error
 
 
 @helper
-def _weighted_frames(s: _Search, start: int, stop: int, d: int) -> tuple[float, float]:
+def _ramp_sums(s: _Search, start: int, stop: int, d: int) -> tuple[float, float]:
     """The sums of (1 - w) x and of w x over a transition, for feature `d`."""
     whole = s.sums[0, stop, d] - s.sums[0, start, d]
     rising = (s.sums[1, stop, d] - s.sums[1, start, d] - start * whole) * (1 / (stop - start))

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-import torch
+from numba.core import event
 
 __all__: list[str] = []
 
@@ -21,32 +21,76 @@ Result = TypeVar("Result")
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], *, allocates: bool = True) -> Any:
     """Compile `function` at its first call, and keep it on disk if any folder can be written."""
     try:
-        compiled = numba.njit(function, cache=True, **_OPTIONS | options)
+        compiled = numba.njit(function, cache=True, _nrt=allocates, **_OPTIONS)
         # Numba stamps its cache with the function's own file only, so a change to a helper in
         # another file would leave stale code. There is no public way to widen the stamp.
         index = compiled._cache._cache_file
         index._source_stamp = index._source_stamp, _sources_digest()
     except (RuntimeError, AttributeError):
-        return numba.njit(function, **_OPTIONS | options)
+        return numba.njit(function, _nrt=allocates, **_OPTIONS)
     return compiled
 
 
-def lean_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def lean_kernel(function: Callable[..., Any]) -> Any:
     """A kernel that cannot allocate. It counts no references, so slices cost nothing."""
-    return kernel(function, _nrt=False)
+    return kernel(function, allocates=False)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     """A part of a kernel that allocates nothing, and is inlined into it."""
-    return numba.njit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
+    return subroutine(function, forceinline=True)
 
 
-def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+def subroutine(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """As `helper`, for a part that does enough work to be worth a call."""
-    return numba.njit(function, _nrt=False, no_cpython_wrapper=True, **_OPTIONS)
+    part = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS | {"_nrt": False} | options)
+
+    # Numba would compile the part again for each constant argument and each width of integer.
+    def get_call_template(arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+        kinds = map(numba.types.unliteral, arguments)
+        widened = [numba.int64 if kind in numba.types.signed_domain else kind for kind in kinds]
+        return type(part).get_call_template(part, widened, keywords)
+
+    part.get_call_template = get_call_template
+    return part
+
+
+def allocating_subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `subroutine` that may make arrays, for a `kernel`."""
+    return subroutine(function, _nrt=True)
+
+
+def needs_compiling(compiled: Any) -> bool:
+    """Whether a kernel has a cache on disk, and nothing up to date in it."""
+    try:
+        return not compiled.signatures and not compiled._cache._cache_file._load_index()
+    except (AttributeError, OSError):
+        return False
+
+
+@functools.cache
+def announce_compiling() -> None:
+    """Explain the wait on stderr, once in a process."""
+    from timbre_torch.progress import tell
+
+    tell("compiling CPU kernels: this happens once, and later runs load them from a cache")
+
+
+class _CompileListener(event.Listener):
+    """Numba calls this when it compiles a function, and not when it loads one from the cache."""
+
+    def on_start(self, started: event.Event) -> None:
+        if str(started.data["dispatcher"].py_func.__module__).startswith(__package__):
+            announce_compiling()
+
+    def on_end(self, ended: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileListener())
 
 
 def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
@@ -59,6 +103,8 @@ def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]
     def drain() -> None:
         for index in pending:
             results[index] = work(jobs[index])
+
+    import torch  # which a process that only compiles does without
 
     others = torch.get_num_threads() - 1
     futures = [_pool(others, os.getpid()).submit(drain) for _ in range(min(others, len(jobs) - 1))]

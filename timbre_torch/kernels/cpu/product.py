@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from timbre_torch.kernels.cpu.vector import VECTOR_BYTES, call_llvm, hide, repeat, vector_of
+from timbre_torch.kernels.cpu.simd import VECTOR_BYTES, call_llvm, hide, splat, vector_of
 
 __all__: list[str] = []
 
@@ -90,7 +90,7 @@ def _tile(context: Any, builder: Any, vector: Any, matrices: Any, sizes: Any, ac
         column, line = builder.mul(loop.index, across), row_of(right, loop.index)
         vectors = [builder.load(vector_at(line, number), align=4) for number in range(width)]
         for row in range(height):
-            factor = repeat(builder, builder.load(builder.gep(rows[row], [column])), vector.lanes)
+            factor = splat(builder, builder.load(builder.gep(rows[row], [column])), vector.lanes)
             for number, values in enumerate(vectors):
                 terms = factor, values, builder.load(sums[row, number])
                 added = call_llvm(builder, "llvm.fmuladd.{}", vector, real, *terms)

@@ -25,7 +25,7 @@ class Sequence(NamedTuple):
 
 
 @helper
-def _close(s: Sequence, running: Array, t: int, state: int, count: int, out: Array) -> None:
+def _end_scores(s: Sequence, running: Array, t: int, state: int, count: int, out: Array) -> None:
     """The scores of the first `count` durations' segments that end at t, from `running` by age."""
     own = s.last[state] if t + 1 == len(s.emissions) else s.duration[state]
     if count and s.durations[count - 1] - s.durations[0] == count - 1:
@@ -43,12 +43,12 @@ def _close(s: Sequence, running: Array, t: int, state: int, count: int, out: Arr
 @helper
 def _reduce(scores: Array, best: bool) -> Any:
     """The maximum or the logsumexp."""
-    top, faults, mass = v.full(scores, -inf), v.full(scores, 0), v.full(scores, 0)
+    top, invalid, mass = v.full(scores, -inf), v.full(scores, 0), v.full(scores, 0)
     for d in range(0, len(scores), v.lanes(scores)):
         value = v.load_within(scores, d, -inf)
-        top, faults = v.maximum(top, value), v.where(value < inf, faults, 1)
+        top, invalid = v.maximum(top, value), v.where(value < inf, invalid, 1)
     highest = v.largest(top)
-    if v.first_lane(faults > 0) < v.lanes(scores):
+    if v.first_lane(invalid > 0) < v.lanes(scores):
         return nan
     if best or highest == -inf:
         return highest
@@ -58,28 +58,28 @@ def _reduce(scores: Array, best: bool) -> Any:
 
 
 @helper
-def _moves(s: Sequence, leaving: Array, target: int, out: Array) -> None:
+def _score_entries(s: Sequence, leaving: Array, target: int, out: Array) -> None:
     """The scores of entering `target` from each state."""
     for source in range(len(leaving)):
         out[source] = leaving[source] + s.transition[source, target]
 
 
 @helper
-def _rebuilt(s: Sequence, entering: Array, t: int, state: int, scratch: Array) -> int:
-    """As `_close`, into scratch[0], without the forward pass's `running`. Returns the count."""
-    count, heard = 0, 0.0
+def _recompute_scores(s: Sequence, entering: Array, t: int, state: int, scratch: Array) -> int:
+    """As `_end_scores`, into scratch[0], but without `running`. Returns the count."""
+    count, emitted = 0, 0.0
     while count < len(s.durations) and s.durations[count] <= t + 1:
         count += 1
     longest = s.durations[count - 1] if count else 0
     for age in range(longest):
-        heard += s.emissions[t - age, state]
-        scratch[1, age] = entering[t - age, state] + heard
-    _close(s, scratch[1], t, state, count, scratch[0])
+        emitted += s.emissions[t - age, state]
+        scratch[1, age] = entering[t - age, state] + emitted
+    _end_scores(s, scratch[1], t, state, count, scratch[0])
     return count
 
 
 @helper
-def _first_best(scores: Array) -> int:
+def _argmax(scores: Array) -> int:
     best = 0
     for index in range(len(scores)):
         best = index if scores[index] > scores[best] else best
@@ -99,14 +99,14 @@ def forward(
         for state in range(states):
             entering[t, state] = s.initial[state]
             if t:
-                _moves(s, leaving[t - 1], state, scratch[0])
+                _score_entries(s, leaving[t - 1], state, scratch[0])
                 entering[t, state] = _reduce(scratch[0, :states], best)
             ages, frame = running[state, time - 1 - t :], s.emissions[t, state]
             ages[0] = entering[t, state]
             if frame != 0:  # a model of whole segments has no emissions to add
                 for age in range(min(t + 1, s.durations[-1])):
                     ages[age] += frame
-            _close(s, ages, t, state, count, scratch[0])
+            _end_scores(s, ages, t, state, count, scratch[0])
             leaving[t, state] = _reduce(scratch[0, :count], best)
     return _reduce(leaving[time - 1], best)
 
@@ -126,7 +126,7 @@ def smooth(s: Sequence, entering: Array, leaving: Array, out: Any, scratch: Arra
         for state in range(states):
             if ends[t, state] < 1e-150:
                 continue
-            shares = scratch[0, : _rebuilt(s, entering, t, state, scratch)]
+            shares = scratch[0, : _recompute_scores(s, entering, t, state, scratch)]
             for d in range(0, len(shares), v.lanes(shares)):
                 share = exp(v.load_within(shares, d, -inf) - leaving[t, state])
                 v.store_within(shares, d, share * ends[t, state])
@@ -151,13 +151,13 @@ def backtrace(
 ) -> None:
     """Write over the -1 of `path` and `choices`."""
     t = len(s.emissions) - 1
-    state = _first_best(leaving[t])
+    state = _argmax(leaving[t])
     if not _reduce(leaving[t], True) > -inf:
         return
     while t >= 0:
-        choices[t] = _first_best(scratch[0, : _rebuilt(s, entering, t, state, scratch)])
+        choices[t] = _argmax(scratch[0, : _recompute_scores(s, entering, t, state, scratch)])
         for _ in range(min(t + 1, s.durations[choices[t]])):
             path[t], t = state, t - 1
         if t >= 0:
-            _moves(s, leaving[t], state, scratch[0])
-            state = _first_best(scratch[0, : leaving.shape[1]])
+            _score_entries(s, leaving[t], state, scratch[0])
+            state = _argmax(scratch[0, : leaving.shape[1]])

@@ -26,25 +26,25 @@ class Tracks(NamedTuple):
     """Frequencies, amplitudes and phases, each (points,)."""
 
 
-def mended(grid: list[np.ndarray], links: np.ndarray, peaks: Peaks, shortest: int) -> Tracks:
+def mend_tracks(grid: list[np.ndarray], links: np.ndarray, peaks: Peaks, shortest: int) -> Tracks:
     """Grow the tracks of `links` again, the strongest first, each guided by those before it.
 
     `grid` is the frequencies, amplitudes and phases (time, width) of `peaks`, and a track needs
     `shortest` of them.
     """
-    from timbre_torch.kernels.cpu.partials.contrast import contrasts_db
-    from timbre_torch.kernels.cpu.partials.guides import no_guides
-    from timbre_torch.kernels.cpu.partials.links import reverse
-    from timbre_torch.kernels.cpu.partials.mending import FREE, Field, number_the_rest, regrow
+    from timbre_torch.kernels.cpu.partials.guides import empty_guides
+    from timbre_torch.kernels.cpu.partials.links import backward_links
+    from timbre_torch.kernels.cpu.partials.mending import FREE, PeakGrid, number_leftovers, regrow
+    from timbre_torch.kernels.cpu.partials.tracks import contrasts_db
 
     assert peaks.window_seconds is not None
     hop, bin_hz, frames = float(peaks.hop_seconds), 1 / float(peaks.window_seconds), len(links)
-    seeds = _seeds(grid[1], links, max(shortest, round(_SEED_TRACK_SECONDS / hop)))
-    field = Field(
+    seeds = _find_seeds(grid[1], links, max(shortest, round(_SEED_TRACK_SECONDS / hop)))
+    linked = PeakGrid(
         hz=grid[0],
         amplitude=grid[1],
         onward=links,
-        back=reverse(links),
+        back=backward_links(links),
         owners=np.full(links.shape, FREE, np.int32),
         places=np.empty(frames, np.int64),
         expected_hz=np.empty(frames),
@@ -52,19 +52,19 @@ def mended(grid: list[np.ndarray], links: np.ndarray, peaks: Peaks, shortest: in
         hop_seconds=hop,
         bin_hz=bin_hz,
     )
-    last_track = regrow(field, no_guides(frames, len(seeds), hop, bin_hz), seeds, shortest)
-    contrast_db = contrasts_db(*grid[:2], field.owners, last_track + 1, _CONTRAST_BINS * bin_hz)
+    last_track = regrow(linked, empty_guides(frames, len(seeds), hop, bin_hz), seeds, shortest)
+    contrast_db = contrasts_db(*grid[:2], linked.owners, last_track + 1, _CONTRAST_BINS * bin_hz)
     is_noise = contrast_db < _MIN_CONTRAST_DB
-    field.owners[is_noise[field.owners]] = FREE
-    last_track = number_the_rest(field, last_track)
-    return _without_gaps(grid, field.owners, last_track + 1, shortest, hop)
+    linked.owners[is_noise[linked.owners]] = FREE
+    last_track = number_leftovers(linked, last_track)
+    return _fill_gaps(grid, linked.owners, last_track + 1, shortest, hop)
 
 
-def _seeds(amplitude: np.ndarray, links: np.ndarray, shortest: int) -> np.ndarray:
+def _find_seeds(amplitude: np.ndarray, links: np.ndarray, shortest: int) -> np.ndarray:
     """Flat indices of the peaks at which tracks are locally loudest, by amplitude times length."""
-    from timbre_torch.kernels.cpu.partials.links import chains
+    from timbre_torch.kernels.cpu.partials.links import linked_tracks
 
-    points, lengths = chains(links, shortest)
+    points, lengths = linked_tracks(links, shortest)
     level, ends = amplitude.ravel()[points], lengths.cumsum()
     rises, falls = np.ones((2, len(points)), bool)
     rises[1:], falls[:-1] = level[1:] > level[:-1], level[:-1] >= level[1:]
@@ -76,13 +76,13 @@ def _seeds(amplitude: np.ndarray, links: np.ndarray, shortest: int) -> np.ndarra
     return points[tops[np.argsort(-strength, kind="stable")]]
 
 
-def _without_gaps(
+def _fill_gaps(
     grid: list[np.ndarray], owners: np.ndarray, count: int, shortest: int, hop_seconds: float
 ) -> Tracks:
     """The `count` tracks of `owners` (time, width), less the short, with gaps interpolated."""
-    from timbre_torch.kernels.cpu.partials.gaps import lives, write_points
+    from timbre_torch.kernels.cpu.partials.tracks import track_spans, write_points
 
-    births, lengths, sizes = lives(owners, count)
+    births, lengths, sizes = track_spans(owners, count)
     kept = np.flatnonzero(sizes >= shortest)
     kept = kept[np.argsort(births[kept], kind="stable")]
     lengths, starts = lengths[kept], np.full(count, -1)

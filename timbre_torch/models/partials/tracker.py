@@ -1,7 +1,6 @@
 """Linking spectral peaks into partials."""
 
 import math
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -20,11 +19,11 @@ from timbre_torch.arguments import (
 from timbre_torch.errors import require
 from timbre_torch.features.peaks import HOP_SECONDS, Peaks
 from timbre_torch.features.records import as_record
-from timbre_torch.inference.logspace import widest
-from timbre_torch.kernels.cpu.partials.rules import Rules
-from timbre_torch.models.partials import viterbi
+from timbre_torch.inference.logspace import accumulation_dtype
+from timbre_torch.kernels.cpu.partials.limits import SearchLimits
+from timbre_torch.models.partials import exhaustive
 from timbre_torch.models.partials.criterion import Criterion
-from timbre_torch.models.partials.mending import Tracks, mended
+from timbre_torch.models.partials.mending import Tracks, mend_tracks
 from timbre_torch.models.storage import settings_of
 from timbre_torch.models.synthesis.partials import Partials
 
@@ -77,33 +76,33 @@ class GreedyTracker(nn.Module):
         Returns:
             The `Partials` on the device of the peaks, or a list of them for a batch.
         """
-        peaks = _checked(peaks)
+        peaks = _as_peaks(peaks)
         hz, amplitude, phase, hop_seconds, _ = peaks
         if hz.ndim == 3:
             return [self(_row(peaks, row)) for row in range(len(hz))]
-        grid = _ordered(hz, amplitude, phase)
+        grid = _sort_by_frequency(hz, amplitude, phase)
         links = np.full(hz.shape, -1, np.int16)
         if len(hz) >= self.num_frames:
             links = self._link(grid, peaks)
         lengths, frames, values = self._tracks(grid, links, peaks)
         chosen = (torch.from_numpy(part).to(hz) for part in values)
         track = torch.repeat_interleave(torch.from_numpy(lengths)).to(hz.device)
-        time = torch.from_numpy(frames).to(hz.device, widest(hz.device)).mul_(hop_seconds)
-        partials = Partials(track, time, *chosen)
+        time = torch.from_numpy(frames).to(hz.device, accumulation_dtype(hz.device))
+        partials = Partials(track, time.mul_(hop_seconds), *chosen)
         return partials._replace(phase=None) if phase is None else partials
 
     def _link(self, grid: list[np.ndarray], peaks: Peaks) -> np.ndarray:
         from timbre_torch.kernels.cpu.partials.links import nearest_links
 
-        return nearest_links(grid[0], *self._steps(peaks))
+        return nearest_links(grid[0], *self._step_limits(peaks))
 
     def _tracks(self, grid: list[np.ndarray], links: np.ndarray, peaks: Peaks) -> Tracks:
-        from timbre_torch.kernels.cpu.partials.links import chains
+        from timbre_torch.kernels.cpu.partials.links import linked_tracks
 
-        points, lengths = chains(links, self.num_frames)
+        points, lengths = linked_tracks(links, self.num_frames)
         return Tracks(lengths, points // links.shape[1], [part.ravel()[points] for part in grid])
 
-    def _steps(self, peaks: Peaks) -> tuple[float, float]:
+    def _step_limits(self, peaks: Peaks) -> tuple[float, float]:
         """The most that a partial moves in a hop: in Hz, and as a share of its frequency."""
         window = _USUAL_WINDOW_SECONDS if peaks.window_seconds is None else peaks.window_seconds
         slope = self.max_slope_hz or _SWEEP_BINS / float(window) ** 2
@@ -138,8 +137,6 @@ class PartialTracker(GreedyTracker):
     tensor([[400., 410., 420., 430., 440.],
             [442., 432., 422., 412., 402.]])
     """
-
-    former_settings = MappingProxyType({"mend": False})
 
     @plain_numbers
     def __init__(
@@ -222,13 +219,13 @@ class PartialTracker(GreedyTracker):
         track, spurious = self.criterion(hop_seconds).log_scores(*triples)
         return (track - spurious).sum(-1).where(present.all(-1), torch.nan)
 
-    def _rules(self, peaks: Peaks, sigma_f: float) -> Rules:
+    def _search_limits(self, peaks: Peaks, sigma_f: float) -> SearchLimits:
         given = self.settings
         max_tracks = given["max_tracks"] or _NO_LIMIT
         max_crossings = _NO_LIMIT if given["max_crossings"] is None else given["max_crossings"]
         max_bend = (given["gate"] or math.inf) * sigma_f
-        limits = self.num_frames, max_tracks, max_crossings, *self._steps(peaks), max_bend
-        return Rules(*limits, normalise=given["normalise"], beam=given["beam"] or 0)
+        limits = self.num_frames, max_tracks, max_crossings, *self._step_limits(peaks), max_bend
+        return SearchLimits(*limits, normalise=given["normalise"], beam=given["beam"] or 0)
 
     def _votes(self, hz: np.ndarray, amplitude: np.ndarray, peaks: Peaks) -> np.ndarray:
         """(windows, steps, peaks): where each window's tracks lead."""
@@ -236,45 +233,46 @@ class PartialTracker(GreedyTracker):
         from timbre_torch.kernels.cpu.partials.beam import vote
 
         criterion = Criterion(*(x.item() for x in self.criterion(peaks.hop_seconds)))
-        rules, frames = self._rules(peaks, criterion.sigma_f), self.num_frames
+        limits, frames = self._search_limits(peaks, criterion.sigma_f), self.num_frames
         votes = np.full((len(hz) - frames + 1, frames - 1, hz.shape[1]), -1, np.int16)
 
         def search(first: int) -> None:
             job = slice(first, first + _JOB_FRAMES + frames - 1)
-            wide = hz[job].astype(float), amplitude[job].astype(float)
-            vote(*wide, np.array(criterion), rules, votes[first:])
+            own = np.stack([hz[job], amplitude[job]], dtype=float)
+            vote(own, np.array(criterion), limits, limits.normalise or None, votes[first:])
 
-        if rules.beam:
+        if limits.beam:
             run_jobs(search, range(0, len(votes), _JOB_FRAMES))
             return votes
         for first, own in enumerate(votes):
             window = np.stack([hz[first : first + frames], amplitude[first : first + frames]])
             window_hz, window_amplitude = torch.from_numpy(window).double()
-            for path in viterbi.best_tracks(window_hz, window_amplitude, criterion, rules).numpy():
+            paths = exhaustive.best_tracks(window_hz, window_amplitude, criterion, limits)
+            for path in paths.numpy():
                 own[np.arange(frames - 1), path[:-1]] = path[1:]
         return votes
 
     def _link(self, grid: list[np.ndarray], peaks: Peaks) -> np.ndarray:
         from timbre_torch.kernels.cpu.partials import crossings
-        from timbre_torch.kernels.cpu.partials.links import compare_windows, reverse
+        from timbre_torch.kernels.cpu.partials.links import backward_links, merge_votes
 
         hop = peaks.hop_seconds
-        links = compare_windows(self._votes(grid[0], grid[1], peaks))
+        links = merge_votes(self._votes(grid[0], grid[1], peaks))
         joins = self.settings["join_crossings"] and self.settings["max_crossings"] != 0
         if joins and peaks.window_seconds is not None:
-            near = crossings.RESOLVED_BINS / float(peaks.window_seconds)
-            whole = crossings.Grid._make([*grid, links, reverse(links)])
-            crossings.join_crossings(whole, near, round(_MAX_CROSSING_SECONDS / hop), hop)
+            resolution_hz = crossings.RESOLVED_BINS / float(peaks.window_seconds)
+            linked = crossings.LinkedPeaks._make([*grid, links, backward_links(links)])
+            crossings.join_crossings(linked, resolution_hz, round(_MAX_CROSSING_SECONDS / hop), hop)
         return links
 
     def _tracks(self, grid: list[np.ndarray], links: np.ndarray, peaks: Peaks) -> Tracks:
         limited = any(self.settings[name] is not None for name in _HARD_LIMITS)
         if not self.settings.get("mend") or limited or peaks.window_seconds is None:
             return super()._tracks(grid, links, peaks)
-        return mended(grid, links, peaks, self.num_frames)
+        return mend_tracks(grid, links, peaks, self.num_frames)
 
 
-def _checked(peaks: Peaks) -> Peaks:
+def _as_peaks(peaks: Peaks) -> Peaks:
     """With tensors of at least float32 and of one shape, and a window for each sound of a batch."""
     shapes = {"frequency_hz": "time peaks", "amplitude": "time peaks"}
     peaks = as_record(peaks, shapes if peaks.phase is None else shapes | {"phase": "time peaks"})
@@ -293,7 +291,7 @@ def _row(peaks: Peaks, row: int) -> Peaks:
     return Peaks._make(field[row] if isinstance(field, Tensor) else field for field in peaks)
 
 
-def _ordered(hz: Tensor, amplitude: Tensor, phase: Tensor | None) -> list[np.ndarray]:
+def _sort_by_frequency(hz: Tensor, amplitude: Tensor, phase: Tensor | None) -> list[np.ndarray]:
     """Copies of the three, with each frame's peaks by rising frequency and then NaN."""
     hz = hz.where((amplitude > 0) & (hz >= 0) & (hz + amplitude).isfinite(), torch.nan)
     parts = [part.numpy(force=True) for part in (hz, amplitude, hz * 0 if phase is None else phase)]

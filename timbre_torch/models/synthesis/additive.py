@@ -7,17 +7,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_count,
-    as_rate,
-)
+from timbre_torch.arguments import ArrayLike, as_count, as_rate
 from timbre_torch.audio.waveforms import as_samples, as_waveform, one_sound
 from timbre_torch.errors import require
 from timbre_torch.features.frames import checked_batch, length_mask
-from timbre_torch.inference.logspace import widest
-from timbre_torch.models.synthesis.partials import Partials, as_partials, joined, without_rests
-from timbre_torch.models.synthesis.sweeps import Sweeps, add_sweeps
+from timbre_torch.inference.logspace import accumulation_dtype
+from timbre_torch.models.synthesis.oscillator import SinusoidSegments, add_segments
+from timbre_torch.models.synthesis.partials import Partials, as_partials, concatenate, drop_rests
 
 __all__ = ["AdditiveSynthesizer"]
 
@@ -27,7 +23,8 @@ MAX_FADE_SECONDS = 0.025
 
 def snr_db(waveform: Tensor, residual: Tensor) -> float:
     """The energy of `waveform` over that of its `residual`."""
-    norms = [torch.linalg.vector_norm(x, dtype=widest(x.device)) for x in (waveform, residual)]
+    wide = accumulation_dtype(waveform.device)
+    norms = [torch.linalg.vector_norm(x, dtype=wide) for x in (waveform, residual)]
     return 20 * (norms[0] / norms[1]).log10().item()
 
 
@@ -72,7 +69,7 @@ class AdditiveSynthesizer(nn.Module):
         is_batch = len(partials) and all(isinstance(sound, Partials) for sound in partials)
         require(is_batch, "partials must be a Partials, or a list of at least one")
         given = [as_partials(sound) for sound in partials]
-        partials = [without_rests(sound) for sound in given]
+        partials = [drop_rests(sound) for sound in given]
         for sound in partials:
             sound.check()
         if num_samples is None:
@@ -123,7 +120,7 @@ class AdditiveSynthesizer(nn.Module):
 
     def _add(self, waveforms: Tensor, rows: list[int], sounds: list[Partials]) -> None:
         """Add each of `sounds` to its one of the `rows` of `waveforms`."""
-        partials, device = joined(sounds), waveforms.device
+        partials, device = concatenate(sounds), waveforms.device
         sizes = torch.tensor([len(sound.track) for sound in sounds], device=device)
         row = torch.tensor(rows, dtype=torch.int32, device=device).repeat_interleave(sizes)
         # Whole tracks at a time, so that memory does not grow with the sound.
@@ -134,8 +131,8 @@ class AdditiveSynthesizer(nn.Module):
             self._add_tracks(waveforms, row[first:stop].long(), partials.select(slice(first, stop)))
 
     def _add_tracks(self, waveforms: Tensor, row: Tensor, partials: Partials) -> None:
-        """Add the sweep that leaves each point, and the one that fades in to each first point."""
-        wide, born = widest(row.device), partials.births().to(row.device)
+        """Add the segment that leaves each point, and the one that fades in to each first point."""
+        wide, born = accumulation_dtype(row.device), partials.births().to(row.device)
         time = partials.time_seconds.to(row.device, wide) * self.sample_rate
         frequency, amplitude = partials.frequency_hz.to(wide) / self.sample_rate, partials.amplitude
         dies, longest = born.roll(-1), MAX_FADE_SECONDS * self.sample_rate
@@ -153,10 +150,10 @@ class AdditiveSynthesizer(nn.Module):
             gap = gap - gap.round()
         slope = (amplitude.roll(-1).masked_fill(dies, 0) - amplitude) / span
         quadratic, cubic = change / (2 * span) + 3 * gap / span**2, -2 * gap / span**3
-        onward = Sweeps(phase, frequency, quadratic, cubic, amplitude, slope)
-        add_sweeps(waveforms, row, time, time.roll(-1).where(~dies, time + span), onward)
+        onward = SinusoidSegments(phase, frequency, quadratic, cubic, amplitude, slope)
+        add_segments(waveforms, row, time, time.roll(-1).where(~dies, time + span), onward)
 
         fade, rate = span[born].clamp_max(longest), frequency[born]
         origin, zero = (phase[born] - rate * fade).frac(), torch.zeros_like(rate)
-        onset = Sweeps(origin, rate, zero, zero, zero, amplitude[born] / fade)
-        add_sweeps(waveforms, row[born], time[born] - fade, time[born], onset)
+        onset = SinusoidSegments(origin, rate, zero, zero, zero, amplitude[born] / fade)
+        add_segments(waveforms, row[born], time[born] - fade, time[born], onset)

@@ -43,14 +43,14 @@ def split_bandwidth(partials: Partials, bandwidth: Tensor) -> tuple[Partials, No
     counts = first_frame.diff()[segments]
     sizes = (counts.cumsum(0) // _SAMPLES_AT_ONCE).unique_consecutive(return_counts=True)[1]
     for some in segments.split(sizes.tolist()):
-        _add_lines(power, partials, sines.amplitude, some, first_frame)
-    spread = _spread(band_hz)
+        _add_line_spectra(power, partials, sines.amplitude, some, first_frame)
+    spread = _spreading_matrix(band_hz)
     for frames in power.split(_FRAMES_AT_ONCE):
         frames.copy_(frames @ spread)
     return sines, NoiseEnvelope(band_hz, power.sqrt_(), _HOP_SECONDS)
 
 
-def _add_lines(
+def _add_line_spectra(
     power: Tensor, partials: Partials, sine_amplitude: Tensor, segments: Tensor, first_frame: Tensor
 ) -> None:
     """Add the noise of `segments` to `power` (time, bands), at the partials' own frequencies."""
@@ -70,14 +70,14 @@ def _add_lines(
     power.index_put_((frame, place.long() + 1), line * place.frac(), accumulate=True)
 
 
-def _spread(band_hz: Tensor) -> Tensor:
+def _spreading_matrix(band_hz: Tensor) -> Tensor:
     """(bands, bands): the power in one Hz at each band, from a power of 1 on each band."""
     # What would fall under 0 Hz folds back.
-    response = _modulator(band_hz - band_hz[:, None]) + _modulator(band_hz + band_hz[:, None])
+    response = _filter_power(band_hz - band_hz[:, None]) + _filter_power(band_hz + band_hz[:, None])
     return response / torch.trapezoid(response, band_hz)[:, None]
 
 
-def _modulator(hz: Tensor) -> Tensor:
+def _filter_power(hz: Tensor) -> Tensor:
     """The power response of the modulator's filter."""
     x = hz / _CUTOFF_HZ
     chebyshev = 4 * x**3 - 3 * x

@@ -5,16 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from timbre_torch.arguments import (
-    as_count,
-    as_rate,
-    plain_numbers,
-)
+from timbre_torch.arguments import as_count, as_rate, plain_numbers
 from timbre_torch.audio.precision import without_autocast
 from timbre_torch.features import safe
 from timbre_torch.features.frames import length_mask, row_lengths
 from timbre_torch.features.noise import NoiseEnvelope, as_noise, band_overlaps
-from timbre_torch.models.synthesis import draws
+from timbre_torch.models.synthesis import rng
 from timbre_torch.models.synthesis.noise import FilteredNoiseSynthesizer
 
 __all__ = ["render_noise"]
@@ -30,7 +26,7 @@ def render_noise(
     sample_rate: int,
     num_samples: int | None = None,
     *,
-    seed: draws.Seed = 0,
+    seed: rng.Seed = 0,
 ) -> Tensor:
     """Synthesise noise with a given envelope. Gradients reach its `density`.
 
@@ -67,7 +63,7 @@ def render_noise(
     num_samples = as_count("num_samples", num_samples, 0)
 
     waveforms = density.new_zeros(batch, num_samples)
-    seeds, is_low = draws.row_seeds(seed, batch, density.device), noise.band_hz < _CROSSOVER_HZ
+    seeds, is_low = rng.row_seeds(seed, batch, density.device), noise.band_hz < _CROSSOVER_HZ
     ranges = (is_low, _LOW_HOP_SECONDS), (~is_low, _HIGH_HOP_SECONDS)
     for number, (bands, hop_seconds) in enumerate(ranges):
         if bands.any():
@@ -101,12 +97,12 @@ def _add_bands(
         size = min(piece_frames * hop, samples - start)
         # A hop's grains are those of its own frame and the next.
         frames = range(start // hop, math.ceil((start + size) / hop) + 1)
-        density = safe.sqrt(_resampled_power(noise, frames, step) @ to_bins.T)
+        density = safe.sqrt(_resample_power(noise, frames, step) @ to_bins.T)
         piece = synthesizer(bins, density, seed=seeds, first_frame=frames.start)
         waveforms[:, start : start + size] += piece[:, :size]
 
 
-def _resampled_power(noise: NoiseEnvelope, frames: range, step: float) -> Tensor:
+def _resample_power(noise: NoiseEnvelope, frames: range, step: float) -> Tensor:
     """The squared density (batch, frames, bands) at `step` times each of `frames`.
 
     It is interpolated where the step is under one frame, and averaged where it is over.

@@ -12,8 +12,8 @@ from timbre_torch.arguments import (
     require_shapes,
 )
 from timbre_torch.features.frames import hop_samples, length_mask, row_lengths
-from timbre_torch.inference.logspace import widest
-from timbre_torch.models.synthesis.sweeps import Sweeps
+from timbre_torch.inference.logspace import accumulation_dtype
+from timbre_torch.models.synthesis.oscillator import SinusoidSegments
 
 __all__ = ["HarmonicSynthesizer"]
 
@@ -65,13 +65,13 @@ class HarmonicSynthesizer(nn.Module):
 
         voiced = length_mask(row_lengths(lengths, f0_hz), f0_hz.shape[1]) & f0_hz.isfinite()
         frequency = f0_hz.where(voiced, 0) / self.sample_rate  # cycles per sample
-        start = frequency.where(voiced, _following(frequency))
-        change = (_following(frequency) - start).where(_following(voiced), 0)
+        start = frequency.where(voiced, _next_frames(frequency))
+        change = (_next_frames(frequency) - start).where(_next_frames(voiced), 0)
         amplitude = amplitude.where(voiced[..., None], 0)
-        target = _following(amplitude)
+        target = _next_frames(amplitude)
 
         # Rounding in a running sum is heard as drift, so it gets the widest type there is.
-        wide = widest(start.device)
+        wide = accumulation_dtype(start.device)
         advance = (self.hop * (start.to(wide) + change.to(wide) / 2)).frac()
         origin, slope = advance.cumsum(1) - advance, (target - amplitude) / self.hop
         time = torch.arange(self.hop, device=start.device).to(amplitude)
@@ -79,11 +79,13 @@ class HarmonicSynthesizer(nn.Module):
         for k in range(1, amplitude.shape[2] + 1):
             level, rise = amplitude[..., k - 1], slope[..., k - 1]
             phase = (k * origin).frac() - 0.25  # a sine, so that a note starts without a click
-            sweeps = Sweeps(phase, k * start, k * change / (2 * self.hop), time[0], level, rise)
-            waveform = waveform + sweeps.waves(time)
+            segments = SinusoidSegments(
+                phase, k * start, k * change / (2 * self.hop), time[0], level, rise
+            )
+            waveform = waveform + segments.render(time)
         return waveform.flatten(1)
 
 
-def _following(values: Tensor) -> Tensor:
+def _next_frames(values: Tensor) -> Tensor:
     """Each frame's next one (batch, time, ...), and zeros after the last."""
     return torch.cat([values[:, 1:], torch.zeros_like(values[:, :1])], 1)

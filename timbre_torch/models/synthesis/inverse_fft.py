@@ -11,7 +11,6 @@ from torch import Tensor
 
 from timbre_torch.audio.precision import without_autocast
 from timbre_torch.features.frames import fast_size
-from timbre_torch.models.synthesis.grains import cross_faded
 
 __all__: list[str] = []
 
@@ -55,11 +54,11 @@ def sinusoids(frequency: Tensor, amplitude: Tensor, phase: Tensor, hop: int) -> 
     for part, turn in enumerate((angle.cos(), angle.sin())):
         values = weights * (amplitude * turn)[..., None]
         spectra[..., part].scatter_add_(2, taps.flatten(2), values.flatten(2))
-    frames = torch.fft.irfft(_folded(torch.view_as_complex(spectra)), size, norm="forward")
+    frames = torch.fft.irfft(_fold_edges(torch.view_as_complex(spectra)), size, norm="forward")
 
     time = torch.arange(-hop, hop, device=bins.device, dtype=bins.dtype)
     fade = (1 - time.abs() / hop) / (2 * (time / size).sinc() ** _ORDER)
-    return cross_faded(frames[..., -hop:], frames[..., :hop], fade)
+    return overlap_add(frames[..., -hop:], frames[..., :hop], fade)
 
 
 def _powers(x: Tensor) -> Tensor:
@@ -69,10 +68,22 @@ def _powers(x: Tensor) -> Tensor:
     return torch.stack(powers, -1)
 
 
-def _folded(spectra: Tensor) -> Tensor:
+def _fold_edges(spectra: Tensor) -> Tensor:
     """Mirror, in place, the taps under 0 Hz and over the Nyquist frequency into the bins inside."""
     under, over = _ORDER // 2 - 1, _ORDER // 2
     inside = spectra[..., under:-over]
     inside[..., : under + 1] += spectra[..., : under + 1].flip(-1).conj()
     inside[..., -over - 1 :] += spectra[..., -over - 1 :].flip(-1).conj()
     return inside
+
+
+def overlap_add(before: Tensor, after: Tensor, window: Tensor) -> Tensor:
+    """The waveform (batch, time * hop) of grains centred on every hop from the start.
+
+    `before` and `after` (batch, time, hop) are the halves around each centre, and `window` is
+    (2 * hop,).
+    """
+    rising, falling = window.chunk(2)
+    waveform = after * falling
+    waveform[:, :-1].addcmul_(before[:, 1:], rising)
+    return waveform.flatten(1)

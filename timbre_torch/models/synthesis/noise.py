@@ -5,17 +5,13 @@ import functools
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_rate,
-    plain_numbers,
-)
+from timbre_torch.arguments import ArrayLike, as_rate, plain_numbers
 from timbre_torch.audio.precision import without_autocast
 from timbre_torch.errors import require
 from timbre_torch.features.frames import hop_samples, length_mask, row_lengths
 from timbre_torch.features.noise import as_spectrum
-from timbre_torch.models.synthesis import draws
-from timbre_torch.models.synthesis.grains import cross_faded
+from timbre_torch.models.synthesis import rng
+from timbre_torch.models.synthesis.inverse_fft import overlap_add
 
 __all__ = ["FilteredNoiseSynthesizer"]
 
@@ -51,7 +47,7 @@ class FilteredNoiseSynthesizer(nn.Module):
         density: ArrayLike,
         lengths: ArrayLike | None = None,
         *,
-        seed: draws.Seed = 0,
+        seed: rng.Seed = 0,
         first_frame: int = 0,
     ) -> Tensor:
         """Synthesise noise. Gradients reach `density`.
@@ -84,18 +80,18 @@ class FilteredNoiseSynthesizer(nn.Module):
         valid = length_mask(row_lengths(lengths, density), frames)
         density = density.where(valid[..., None], 0)
         bin_hz = self.sample_rate / (2 * self.hop)
-        magnitude = self._at_bins(band_hz.to(density), density, bin_hz)
+        magnitude = self._bin_magnitudes(band_hz.to(density), density, bin_hz)
 
-        seeds = draws.row_seeds(seed, batch, device)[:, None]
+        seeds = rng.row_seeds(seed, batch, device)[:, None]
         frame = first_frame + torch.arange(frames, device=device)
         # A grain's phases are a stretch of one long table, which spares drawing each.
-        start = (draws.uniform(seeds, frame) * _TABLE_STARTS).long()
+        start = (rng.uniform(seeds, frame) * _TABLE_STARTS).long()
         phasors = _phasors(self.hop + 1, density.dtype, device)[start]
         grains = torch.fft.irfft(magnitude * phasors, 2 * self.hop, norm="forward")
         before, after = grains.chunk(2, dim=2)
-        return cross_faded(before, after, self._window(magnitude))
+        return overlap_add(before, after, self._window(magnitude))
 
-    def _at_bins(self, band_hz: Tensor, density: Tensor, bin_hz: float) -> Tensor:
+    def _bin_magnitudes(self, band_hz: Tensor, density: Tensor, bin_hz: float) -> Tensor:
         """Magnitudes (batch, time, bins) that give a grain the density's variance."""
         hz = torch.arange(self.hop + 1, device=density.device).to(density) * bin_hz
         below = torch.bucketize(hz, band_hz[1:-1].contiguous())
@@ -116,5 +112,5 @@ class FilteredNoiseSynthesizer(nn.Module):
 def _phasors(bins: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A view (starts, bins) of overlapping stretches of random numbers on the unit circle."""
     with torch.inference_mode(False):
-        phase = 2 * torch.pi * draws.uniform(torch.arange(_TABLE_STARTS + bins, device=device))
+        phase = 2 * torch.pi * rng.uniform(torch.arange(_TABLE_STARTS + bins, device=device))
         return torch.complex(phase.to(dtype).cos(), phase.to(dtype).sin()).unfold(0, bins, 1)

@@ -18,7 +18,7 @@ from timbre_torch.arguments import (
     require_shapes,
 )
 from timbre_torch.errors import require
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 
 __all__ = ["Partials"]
 
@@ -113,13 +113,17 @@ def as_partials(partials: Partials) -> Partials:
             convert = as_tensor if name == "track" else as_floats
             place = device_of(value) or device
             # After 100 s, a time in float32 is off by a tenth of a radian at 4 kHz.
-            own = widest(place or torch.device("cpu")) if name == "time_seconds" else floats
+            own = (
+                accumulation_dtype(place or torch.device("cpu"))
+                if name == "time_seconds"
+                else floats
+            )
             fields[name] = convert(name, value, place, own)
     require_shapes(**{name: (field, "points") for name, field in fields.items()})
     return Partials(**fields)
 
 
-def without_rests(partials: Partials) -> Partials:
+def drop_rests(partials: Partials) -> Partials:
     """Leave out the points whose frequency is NaN. What follows one is a new track."""
     resting = partials.frequency_hz.isnan()
     if not resting.any():
@@ -129,7 +133,7 @@ def without_rests(partials: Partials) -> Partials:
     return partials._replace(track=track, time_seconds=time).select(~resting)
 
 
-def joined(sounds: list[Partials]) -> Partials:
+def concatenate(sounds: list[Partials]) -> Partials:
     """The tracks of several sounds, kept apart. All have phases, or none has."""
     if len(sounds) == 1:  # which may be too long to copy
         return sounds[0]

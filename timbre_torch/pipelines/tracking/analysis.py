@@ -5,17 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_count,
-    as_rate,
-)
+from timbre_torch.arguments import ArrayLike, as_count, as_rate
 from timbre_torch.audio.waveforms import as_samples, one_sound
 from timbre_torch.features.peaks import spectral_peaks
 from timbre_torch.models.partials.tracker import PartialTracker
 from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS
 from timbre_torch.models.synthesis.partials import Partials
-from timbre_torch.pipelines.tracking.selection import without_noise_tracks
+from timbre_torch.pipelines.tracking.noise_tracks import drop_noise_tracks
 
 __all__ = ["track_partials"]
 
@@ -59,7 +55,7 @@ def track_partials(
     del peaks
     if leave_noise and len(partials.track):
         assert window_seconds is not None
-        partials = without_noise_tracks(partials, waveform, sample_rate, window_seconds.item())
+        partials = drop_noise_tracks(partials, waveform, sample_rate, window_seconds.item())
     # The fitting takes a fade to last one hop.
     if refinements and len(partials.track) and hop_seconds <= MAX_FADE_SECONDS:
         _refine(partials, waveform, sample_rate, round(hop_seconds * sample_rate), refinements)
@@ -68,7 +64,7 @@ def track_partials(
 
 def _refine(partials: Partials, waveform: Tensor, sample_rate: int, hop: int, rounds: int) -> None:
     """Change amplitudes and phases in place, the loudest track first. No step raises the error."""
-    from timbre_torch.kernels.cpu.sweeps import Track, refine
+    from timbre_torch.kernels.cpu.sinusoids import Track, empty_room, refine
 
     _, time, hz, amplitude, phase = partials
     assert phase is not None
@@ -81,6 +77,7 @@ def _refine(partials: Partials, waveform: Tensor, sample_rate: int, hop: int, ro
     starts = (time.cpu()[spans[:, 0]].double() * sample_rate / hop).round() * hop
     residual = waveform.detach().to("cpu", torch.float32, copy=True).contiguous().numpy()
     track = Track(frequency.numpy(), level.numpy(), cycles.numpy())
-    refine(residual, track, spans.numpy(), starts.numpy(), float(hop), rounds)
+    room = empty_room(int(edges.diff().max()))
+    refine(residual, track, spans.numpy(), starts.numpy(), float(hop), rounds, room)
     amplitude.copy_(level)
     phase.copy_(cycles.sub_(cycles.round()).mul_(2 * torch.pi))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from timbre_torch.kernels.cpu.jit import Array, helper
-from timbre_torch.kernels.cpu.vector import VECTOR_BYTES
+from timbre_torch.kernels.cpu.simd import VECTOR_BYTES
 
 __all__: list[str] = []
 
@@ -40,13 +40,13 @@ def block_size(batch: Batch, rows: Array, first: int, most: int) -> int:
     return count
 
 
-def padded(states: int, dtype: np.dtype) -> tuple[int, int]:
+def pad_size(states: int, dtype: np.dtype) -> tuple[int, int]:
     """The lanes of a vector, and `states` up to a whole number of vectors."""
     lanes = VECTOR_BYTES // dtype.itemsize
     return lanes, states + -states % lanes
 
 
-def aligned(rows: int, size: int, dtype: np.dtype, *, cleared: bool = False) -> Array:
+def allocate(rows: int, size: int, dtype: np.dtype, *, cleared: bool = False) -> Array:
     """An array (rows, size) whose vectors do not straddle cache lines."""
     memory = (np.zeros if cleared else np.empty)(rows * size + VECTOR_BYTES, dtype)
     start = -memory.ctypes.data % VECTOR_BYTES // dtype.itemsize

@@ -14,8 +14,8 @@ from numpy import inf, nan
 
 from timbre_torch.kernels.cpu import vector as v
 from timbre_torch.kernels.cpu.elementary import by_width, log, power, split, split_exp
-from timbre_torch.kernels.cpu.hmm.batch import Batch, aligned, block_size, group_of, padded
-from timbre_torch.kernels.cpu.hmm.moves import power_range
+from timbre_torch.kernels.cpu.hmm.batch import Batch, allocate, block_size, group_of, pad_size
+from timbre_torch.kernels.cpu.hmm.layout import power_range
 from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel, subroutine
 
 __all__: list[str] = []
@@ -28,7 +28,7 @@ _CHUNK = 64  # frames, whose emissions are brought side by side at once
 _CENTRE_FRAMES = 8  # after which the beliefs are brought back near 1
 _ROUNDS = 4  # of turning the lanes, in which any state of 16 meets every other
 # Twice this and a float's digits fit in `power`'s range, so what that drops cannot matter later.
-_even_nats = by_width({32: 21.0, 64: 210.0})
+_narrow_nats = by_width({32: 21.0, 64: 210.0})
 
 
 class Pack(NamedTuple):
@@ -37,7 +37,7 @@ class Pack(NamedTuple):
     sources: Array
     scores: Array
     mantissas: Array
-    """A vector for each term, as in `Moves`."""
+    """A vector for each term, as in `Layout`."""
     turns: Array
     """For each round r, the lanes that lie 2 ** r states further on in the same sequence."""
     frames: Array
@@ -52,18 +52,18 @@ class Pack(NamedTuple):
 
 class _Terms(NamedTuple):
     number: int
-    sound: bool
+    valid: bool
     """Whether the matrix is free of NaN and +inf."""
-    even: bool
+    narrow: bool
     """Whether no move is far below the best, so that no state can fall far behind. Then the
     mantissas are probabilities, and all share one exponent."""
 
 
 def empty_pack(sequences: int, time: int, states: int, dtype: np.dtype) -> Pack:
     """Room for as many of the `sequences` as fit, and for paths of `time` frames."""
-    lanes, _ = padded(states, dtype)
+    lanes, _ = pad_size(states, dtype)
     count = min(sequences, lanes // states)
-    room = aligned(6, 2 * _CHUNK * lanes, dtype, cleared=True)
+    room = allocate(6, 2 * _CHUNK * lanes, dtype, cleared=True)
     whole = room.view(f"i{dtype.itemsize}")
     pointers = np.empty(time * count * states + lanes, np.uint8)
     return Pack(whole[0], room[1], room[2], whole[3], room[4], room[5], np.empty(count), pointers)
@@ -80,7 +80,7 @@ def run(batch: Batch, rows: Array, pack: Pack, score: Array, path: Array, predic
         if group != arranged:
             terms, arranged = _arrange(batch.transition[group, 0], pack, best), group
         for k in range(running):
-            pack.totals[k] = 0 if terms.sound or lengths[own[k]] == 1 else nan
+            pack.totals[k] = 0 if terms.valid or lengths[own[k]] == 1 else nan
             v.store(pack.beliefs, k * states, v.load_within(batch.initial[own[k]], 0, -inf))
         while running:
             stop = min(t + _CHUNK, lengths[own[running - 1]])
@@ -91,7 +91,7 @@ def run(batch: Batch, rows: Array, pack: Pack, score: Array, path: Array, predic
             else:
                 _sum(pack, terms, states, running, t, stop, predicted.shape[2] > 0)
             for k in range(running if predicted.shape[2] else 0):
-                _separate(pack, k, predicted[own[k], t:stop])
+                _deinterleave(pack, k, predicted[own[k], t:stop])
             t = stop
             while running and lengths[own[running - 1]] == t:
                 running -= 1
@@ -103,7 +103,7 @@ def run(batch: Batch, rows: Array, pack: Pack, score: Array, path: Array, predic
 @subroutine
 def _arrange(matrix: Array, pack: Pack, best: bool) -> _Terms:
     """Fill the terms and the turns."""
-    size, states, terms, sound = v.lanes(matrix), len(matrix), 1, True
+    size, states, terms, valid = v.lanes(matrix), len(matrix), 1, True
     highest, lowest = -inf, inf
     for term in range(states):
         v.store(pack.scores, term * size, v.full(matrix, -inf))
@@ -116,21 +116,21 @@ def _arrange(matrix: Array, pack: Pack, best: bool) -> _Terms:
             pack.sources[source * size + lane] = start
         for source in range(states):
             score = matrix[source, target]
-            sound, highest, lowest = sound and score < inf, max(highest, score), min(lowest, score)
+            valid, highest, lowest = valid and score < inf, max(highest, score), min(lowest, score)
             if score > -inf:
                 pack.sources[term * size + lane] = start + source
                 pack.scores[term * size + lane] = score
                 term += 1
         terms = max(terms, term)
-    even = not best and states > 2 and highest - lowest < _even_nats(matrix)
+    narrow = not best and states > 2 and highest - lowest < _narrow_nats(matrix)
     for at in range(0, 0 if best else terms * size, size):
         mantissa, exponent = split_exp(v.load(pack.scores, at))
-        if even:
+        if narrow:
             _, top = split_exp(v.full(matrix, highest))
             mantissa, exponent = mantissa * power(exponent - top) / power(v.full(matrix, 0)), top
         v.store(pack.mantissas, at, mantissa)
         v.store(pack.scores, at, exponent)
-    return _Terms(terms, sound, even)
+    return _Terms(terms, valid, narrow)
 
 
 @helper
@@ -145,7 +145,7 @@ def _interleave(frames: Array, pack: Pack, k: int, count: int) -> None:
 
 
 @helper
-def _separate(pack: Pack, k: int, frames: Array) -> None:
+def _deinterleave(pack: Pack, k: int, frames: Array) -> None:
     """The reverse of `_interleave`."""
     size, states = v.lanes(frames), frames.shape[1]
     for t in range(len(frames)):
@@ -159,12 +159,12 @@ def _highest(pack: Pack, states: int, values: Any) -> Any:
     for r in range(_ROUNDS):
         if states <= 1 << r:
             break
-        top = v.maximum(top, v.pick(top, v.load(pack.turns, r * v.lanes(pack.scores))))
+        top = v.maximum(top, v.permute(top, v.load(pack.turns, r * v.lanes(pack.scores))))
     return top
 
 
 @helper
-def _centred(pack: Pack, states: int, values: Any) -> tuple[Any, Any]:
+def _centre(pack: Pack, states: int, values: Any) -> tuple[Any, Any]:
     """The `values` less the highest of their sequence, and that: 0 if it is -inf."""
     top = _highest(pack, states, values)
     shifts = v.where(top > -inf, top, 0)
@@ -185,21 +185,21 @@ def _maximise(pack: Pack, terms: int, states: int, running: int, start: int, sto
     size, value, shifted = v.lanes(pack.scores), v.load(pack.beliefs, 0), v.full(pack.scores, 0)
     for t in range(start, stop):
         if t % _CENTRE_FRAMES == 0:
-            value, shifts = _centred(pack, states, value)
+            value, shifts = _centre(pack, states, value)
             shifted += shifts
         if t:
             source = v.load(pack.sources, 0)
-            best = v.pick(value, source) + v.load(pack.scores, 0)
+            best = v.permute(value, source) + v.load(pack.scores, 0)
             for term in range(1, MOST_PATH_STATES):
                 if term == terms:
                     break
                 other = v.load(pack.sources, term * size)
-                score = v.pick(value, other) + v.load(pack.scores, term * size)
+                score = v.permute(value, other) + v.load(pack.scores, term * size)
                 source, best = v.where(score > best, other, source), v.maximum(score, best)
             v.store_bytes(pack.pointers, t * len(pack.totals) * states, source)
             value = best
         # Centred apart from the beliefs, so that the next frame does not wait for it.
-        emitted, shifts = _centred(pack, states, v.load(pack.frames, 2 * (t - start) * size))
+        emitted, shifts = _centre(pack, states, v.load(pack.frames, 2 * (t - start) * size))
         value, shifted = value + emitted, shifted + shifts
     _add_to_totals(pack, states, running, shifted)
     v.store(pack.beliefs, 0, value)
@@ -214,15 +214,15 @@ def _sum(
     exponent, mantissa = v.load(pack.beliefs, 0), v.load(pack.beliefs, size)
     if start == 0:
         mantissa, exponent = split_exp(exponent)
-    shifted = faults = v.full(pack.scores, 0)
+    shifted = invalid = v.full(pack.scores, 0)
     for t in range(start, stop):
-        if t and terms.even:
+        if t and terms.narrow:
             mantissa, shifts = _multiply(pack, states, mantissa, exponent)
             exponent, shifted = v.full(pack.scores, 0), shifted + shifts
         elif t:
             if keep or t % _CENTRE_FRAMES == 0:
                 mantissa, excess = split(mantissa)
-                exponent, shifts = _centred(pack, states, exponent)
+                exponent, shifts = _centre(pack, states, exponent)
                 exponent, shifted = exponent + excess, shifted + shifts
             mantissa, exponent = _exact_sum(pack, terms.number, mantissa, exponent)
         frame = 2 * (t - start) * size
@@ -230,8 +230,8 @@ def _sum(
         if keep:
             v.store(pack.frames, frame, log(mantissa) + exponent * _LN2)
         mantissa, exponent = mantissa * emitted, exponent + emitted_exponent
-        faults = v.where(exponent < inf, faults, inf)
-    _add_to_totals(pack, states, running, shifted + _highest(pack, states, faults))
+        invalid = v.where(exponent < inf, invalid, inf)
+    _add_to_totals(pack, states, running, shifted + _highest(pack, states, invalid))
     v.store(pack.beliefs, 0, exponent)
     v.store(pack.beliefs, size, mantissa)
 
@@ -241,14 +241,14 @@ def _exact_sum(pack: Pack, terms: int, mantissa: Any, exponent: Any) -> tuple[An
     """The beliefs after a move, for any matrix."""
     size, top, total = v.lanes(pack.scores), v.full(pack.scores, -inf), v.full(pack.scores, 0)
     for at in range(0, size * size, size):
-        reached = v.pick(exponent, v.load(pack.sources, at)) + v.load(pack.scores, at)
+        reached = v.permute(exponent, v.load(pack.sources, at)) + v.load(pack.scores, at)
         top = v.maximum(reached, top) if at else reached
         if at + size == terms * size:
             break
     for at in range(0, size * size, size):
         sources = v.load(pack.sources, at)
-        scale = power(v.pick(exponent, sources) + v.load(pack.scores, at) - top)
-        total += v.pick(mantissa, sources) * v.load(pack.mantissas, at) * scale
+        scale = power(v.permute(exponent, sources) + v.load(pack.scores, at) - top)
+        total += v.permute(mantissa, sources) * v.load(pack.mantissas, at) * scale
         if at + size == terms * size:
             break
     return total / power(v.full(pack.scores, 0)), top
@@ -256,11 +256,11 @@ def _exact_sum(pack: Pack, terms: int, mantissa: Any, exponent: Any) -> tuple[An
 
 @helper
 def _multiply(pack: Pack, states: int, mantissa: Any, exponent: Any) -> tuple[Any, Any]:
-    """The beliefs after a move of an even matrix, and the exponent that each sequence's share."""
+    """The beliefs after a move of a `narrow` matrix, and each sequence's common exponent."""
     size, top = v.lanes(pack.scores), _highest(pack, states, exponent)
     chances, total = mantissa * power(exponent - top), v.full(pack.scores, 0)
     for at in range(0, size * size, size):
-        total += v.pick(chances, v.load(pack.sources, at)) * v.load(pack.mantissas, at)
+        total += v.permute(chances, v.load(pack.sources, at)) * v.load(pack.mantissas, at)
         if at + size == states * size:
             break
     # The scale comes from before the sum, so that neither waits for the other.
@@ -281,7 +281,7 @@ def _finish(pack: Pack, k: int, length: int, final: Array, path: Array) -> float
         if pack.beliefs[start + j] * unit + final[j] > top:
             last, top = j, pack.beliefs[start + j] * unit + final[j]
     if len(path):
-        _trace(pack, states, start, start + last, length if total + top > -inf else 0, path)
+        _backtrace(pack, states, start, start + last, length if total + top > -inf else 0, path)
         return total + top
     mass = 0.0
     for j in range(states if last >= 0 else 0):
@@ -291,7 +291,7 @@ def _finish(pack: Pack, k: int, length: int, final: Array, path: Array) -> float
 
 
 @helper
-def _trace(pack: Pack, states: int, start: int, lane: int, length: int, path: Array) -> None:
+def _backtrace(pack: Pack, states: int, start: int, lane: int, length: int, path: Array) -> None:
     """Follow the pointers back from the last `lane`. Frames from `length` on are -1."""
     for t in range(length, len(path)):
         path[t] = -1

@@ -23,7 +23,7 @@ def viterbi(batch: Batch, rows: Array, score: Array, path: Array) -> None:
         low = np.float64(batch.initial[row, 0]) + frames[0, 0]
         high = np.float64(batch.initial[row, 1]) + frames[0, 1]
         # A sum is under +inf unless one of its terms is NaN or +inf.
-        sound = low + high < inf and (length == 1 or stay_low + rise + fall + stay_high < inf)
+        valid = low + high < inf and (length == 1 or stay_low + rise + fall + stay_high < inf)
         total = 0.0
         for start in range(1, length, _CENTRE_FRAMES):
             shift = max(low, high) if max(low, high) > -inf else 0.0
@@ -33,9 +33,9 @@ def viterbi(batch: Batch, rows: Array, score: Array, path: Array) -> None:
                 states[np.uint64(t)] = (fell > stayed) + 2 * (held > rose)  # each state's source
                 low = (fell if fell > stayed else stayed) + v.item(frames, 2 * t)
                 high = (held if held > rose else rose) + v.item(frames, 2 * t + 1)
-                sound &= low + high < inf
+                valid &= low + high < inf
         low, high = low + final[0], high + final[1]
-        score[row] = total + max(low, high) if sound and low + high < inf else nan
+        score[row] = total + max(low, high) if valid and low + high < inf else nan
         length, state = length if score[row] > -inf else 0, int(high > low)
         for t in range(length, len(states)):
             states[t] = -1

@@ -10,8 +10,8 @@ import numpy as np
 from numpy import inf, nan
 
 from timbre_torch.kernels.cpu import vector as v
-from timbre_torch.kernels.cpu.hmm.batch import Batch, group_of, padded
-from timbre_torch.kernels.cpu.hmm.moves import Moves, Plan, arrange, from_sources
+from timbre_torch.kernels.cpu.hmm.batch import Batch, group_of, pad_size
+from timbre_torch.kernels.cpu.hmm.layout import Layout, Plan, arrange_for_maxima, source_values
 from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel, subroutine
 
 __all__: list[str] = []
@@ -25,7 +25,7 @@ def empty_trellis(time: int, states: int, dtype: np.dtype) -> Array:
     A vector may reach into the frames beside its own, where any value is harmless: it is added to
     an impossible move.
     """
-    lanes, _ = padded(states, dtype)
+    lanes, _ = pad_size(states, dtype)
     return np.empty(time * states + 2 * lanes, dtype)
 
 
@@ -33,7 +33,7 @@ def empty_trellis(time: int, states: int, dtype: np.dtype) -> Array:
 def viterbi(
     batch: Batch,
     rows: Array,
-    moves: Moves,
+    layout: Layout,
     trellis: Array,
     score: Array,
     path: Array,
@@ -50,10 +50,10 @@ def viterbi(
         total, t = _recentre(trellis, 0, states, top), 1
         while t < length:
             if steps > 1 or group != arranged:
-                plan, arranged = arrange(batch.transition[group, t - 1], moves, False), group
+                plan, arranged = arrange_for_maxima(batch.transition[group, t - 1], layout), group
             stop = t + 1 if steps > 1 else length
-            total += _advance(moves, plan.diagonal, trellis, frames, kept, t, stop)
-            total, t = total if plan.sound else nan, stop
+            total += _advance(layout, plan.diagonal, trellis, frames, kept, t, stop)
+            total, t = total if plan.valid else nan, stop
         state, best, last = -1, -inf, size + (length - 1) * states
         for j in range(states):
             ending = np.float64(trellis[last + j]) + batch.final[row, j]
@@ -64,48 +64,54 @@ def viterbi(
         for t in range(path.shape[1]):
             path[row, t] = -1
         if path.shape[1] and total + best > -inf:
-            _trace(batch.transition[group], moves, plan, trellis, state, path[row, :length])
+            _backtrace(batch.transition[group], layout, plan, trellis, state, path[row, :length])
 
 
 @subroutine
 def _advance(
-    moves: Moves, diagonal: bool, trellis: Array, frames: Array, kept: Array, start: int, stop: int
+    layout: Layout,
+    diagonal: bool,
+    trellis: Array,
+    frames: Array,
+    kept: Array,
+    start: int,
+    stop: int,
 ) -> float:
     """Fill the trellis from frame `start` to `stop`. Returns what was taken out of the scores."""
     size, states, total = v.lanes(frames), frames.shape[1], 0.0
     for t in range(start, stop):
         top = v.full(frames, -inf)
-        for panel in range(len(moves.edges) - 1):
-            reached = _best_move(moves, diagonal, trellis, size + (t - 1) * states, panel)
+        for panel in range(len(layout.edges) - 1):
+            reached = _best_move(layout, diagonal, trellis, size + (t - 1) * states, panel)
             top = _emit(trellis, frames, kept, t * states + panel * size, reached, top)
         total += _recentre(trellis, t * states, states, top)
     return total
 
 
 @helper
-def _best_move(moves: Moves, diagonal: bool, trellis: Array, start: int, panel: int) -> Any:
+def _best_move(layout: Layout, diagonal: bool, trellis: Array, start: int, panel: int) -> Any:
     """The best score of reaching each state of a panel, from the frame that lies at `start`."""
-    term, stop = v.item(moves.edges, panel), v.item(moves.edges, panel + 1)
+    term, stop = v.item(layout.edges, panel), v.item(layout.edges, panel + 1)
     best = v.full(trellis, -inf)
     if term + 8 <= stop:  # four maxima at a time, so that none waits for the last
         second = third = fourth = best
         while term + 4 <= stop:
-            best = v.maximum(_move(moves, diagonal, trellis, start, term), best)
-            second = v.maximum(_move(moves, diagonal, trellis, start, term + 1), second)
-            third = v.maximum(_move(moves, diagonal, trellis, start, term + 2), third)
-            fourth = v.maximum(_move(moves, diagonal, trellis, start, term + 3), fourth)
+            best = v.maximum(_move(layout, diagonal, trellis, start, term), best)
+            second = v.maximum(_move(layout, diagonal, trellis, start, term + 1), second)
+            third = v.maximum(_move(layout, diagonal, trellis, start, term + 2), third)
+            fourth = v.maximum(_move(layout, diagonal, trellis, start, term + 3), fourth)
             term = v.opaque(term + 4)
         best = v.maximum(v.maximum(best, second), v.maximum(third, fourth))
     while term < stop:
-        best = v.maximum(_move(moves, diagonal, trellis, start, term), best)
+        best = v.maximum(_move(layout, diagonal, trellis, start, term), best)
         term = v.opaque(term + 1)
     return best
 
 
 @helper
-def _move(moves: Moves, diagonal: bool, trellis: Array, start: int, term: int) -> Any:
-    before = from_sources(trellis, start, moves, term, diagonal)
-    return before + v.load(moves.scores, term * v.lanes(trellis))
+def _move(layout: Layout, diagonal: bool, trellis: Array, start: int, term: int) -> Any:
+    before = source_values(trellis, start, layout, term, diagonal)
+    return before + v.load(layout.scores, term * v.lanes(trellis))
 
 
 @helper
@@ -136,23 +142,23 @@ def _recentre(trellis: Array, at: int, states: int, top: Any) -> float:
 
 
 @subroutine
-def _trace(
-    matrices: Array, moves: Moves, plan: Plan, trellis: Array, state: int, path: Array
+def _backtrace(
+    matrices: Array, layout: Layout, plan: Plan, trellis: Array, state: int, path: Array
 ) -> None:
     """Fill the `path` back from its last `state`. Of equal sources, the lowest is taken."""
     size, states = v.lanes(trellis), matrices.shape[1]
     for t in range(len(path) - 1, 0, -1):
         path[t], best, start = state, trellis.dtype.type(-inf), size + (t - 1) * states
         panel, lane, target = state // size, state % size, state
-        if len(matrices) > 1:  # `moves` holds only the last step
+        if len(matrices) > 1:  # `layout` holds only the last step
             for source in range(states):
                 score = trellis[start + source] + matrices[t - 1, source, target]
                 state, best = (source, score) if score > best else (state, best)
             continue
-        term, offset = v.item(moves.edges, panel), lane * plan.diagonal
-        while term < v.item(moves.edges, panel + 1):
-            source = v.item(moves.sources, term) + offset
-            score = v.item(trellis, start + source) + v.item(moves.scores, term * size + lane)
+        term, offset = v.item(layout.edges, panel), lane * plan.diagonal
+        while term < v.item(layout.edges, panel + 1):
+            source = v.item(layout.sources, term) + offset
+            score = v.item(trellis, start + source) + v.item(layout.scores, term * size + lane)
             state, best = source if score > best else state, score if score > best else best
             term = v.opaque(term + 1)
     path[0] = state

@@ -7,13 +7,14 @@ A set is held as the `owners` of a group's peaks: owners[places[peak]] is a peak
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from timbre_torch.kernels.cpu.jit import Array, helper, kernel
+from timbre_torch.kernels.cpu.jit import Array, allocating_subroutine, helper, kernel
 from timbre_torch.kernels.cpu.partials import gating
 from timbre_torch.kernels.cpu.partials.gating import Triples
-from timbre_torch.kernels.cpu.partials.rules import Rules
+from timbre_torch.kernels.cpu.partials.limits import SearchLimits
 
 __all__: list[str] = []
 
@@ -21,7 +22,7 @@ _MAX_SUBSETS = 256  # of tracks, in the sum that normalises a transition
 
 
 @helper
-def _alone(triples: Triples, peak: int, owners: Array, places: Array) -> float:
+def _spurious_score(triples: Triples, peak: int, owners: Array, places: Array) -> float:
     """log θ of `peak` as a spurious one, by the straightest of its triples that no track owns."""
     for rank in range(triples.sizes[peak]):
         earliest, middle = triples.earliest[peak, rank], triples.middle[peak, rank]
@@ -31,11 +32,11 @@ def _alone(triples: Triples, peak: int, owners: Array, places: Array) -> float:
 
 
 @helper
-def _spurious(triples: Triples, peaks: Array, owners: Array, places: Array) -> float:
+def _sum_spurious(triples: Triples, peaks: Array, owners: Array, places: Array) -> float:
     """The summed log θ of those `peaks` that no track owns."""
     total = 0.0
     for peak in peaks:
-        total += _alone(triples, peak, owners, places) if owners[places[peak]] < 0 else 0
+        total += _spurious_score(triples, peak, owners, places) if owners[places[peak]] < 0 else 0
     return total
 
 
@@ -46,12 +47,12 @@ def _claim(path: Array, track: int, owners: Array, places: Array) -> None:
 
 
 @helper
-def _fits(paths: Array, track: int, owners: Array, places: Array, rules: Rules) -> bool:
+def _fits(paths: Array, track: int, owners: Array, places: Array, limits: SearchLimits) -> bool:
     """Whether the set of `owners` may take one more track."""
     for peak in paths[track]:
         if owners[places[peak]] >= 0:
             return False
-    crossings_are_limited = rules.max_crossings < len(paths) ** 2
+    crossings_are_limited = limits.max_crossings < len(paths) ** 2
     if not crossings_are_limited:
         return True
     for step in range(paths.shape[1] - 1):
@@ -61,13 +62,15 @@ def _fits(paths: Array, track: int, owners: Array, places: Array, rules: Rules) 
                 for b in range(a):
                     if b == track or owners[places[paths[b, 0]]] == b:
                         crossings += gating.crosses(paths[a], paths[b], step)
-        if crossings > rules.max_crossings:
+        if crossings > limits.max_crossings:
             return False
     return True
 
 
 @helper
-def _influenced(triples: Triples, members: Array, marks: Array, places: Array, out: Array) -> int:
+def _list_affected(
+    triples: Triples, members: Array, marks: Array, places: Array, out: Array
+) -> int:
     """List the peaks that are marked or have a marked peak in a triple. Returns how many."""
     count = 0
     for peak in members:
@@ -80,7 +83,7 @@ def _influenced(triples: Triples, members: Array, marks: Array, places: Array, o
     return count
 
 
-@kernel
+@allocating_subroutine
 def _log_alpha(
     triples: Triples, paths: Array, members: Array, owners: Array, places: Array, width: int
 ) -> float:
@@ -99,12 +102,12 @@ def _log_alpha(
         same_frame = n + 1 < len(members) and members[n + 1] // width == members[n] // width
         wants[n] = wants[n + 1] if same_frame else 0
         for k in range(triples.sizes[members[n]]):
-            wants[n] |= _bit(triples, members[n], k, owners, places, bits)
+            wants[n] |= _bit_of(triples, members[n], k, owners, places, bits)
     size, sums[0] = 1, 1.0
     for n, peak in enumerate(members):
-        alone, old = _alone(triples, peak, owners, places), size
+        alone, old = _spurious_score(triples, peak, owners, places), size
         for k in range(triples.sizes[peak]):
-            bit = _bit(triples, peak, k, owners, places, bits)
+            bit = _bit_of(triples, peak, k, owners, places, bits)
             if bit:
                 log_weight = triples.on_track[peak, k] - alone
                 if owners[n] == owners[places[triples.middle[peak, k]]]:
@@ -114,14 +117,14 @@ def _log_alpha(
                         masks[size], sums[size] = masks[m] | bit, sums[m] * math.exp(log_weight)
                         size += 1
         same_frame = n + 1 < len(members) and members[n + 1] // width == peak // width
-        size = _merge(masks, sums, size, wants[n + 1] if same_frame else 0)
+        size = _merge_subsets(masks, sums, size, wants[n + 1] if same_frame else 0)
         if size == 1:
             total, sums[0] = total - math.log(sums[0]), 1.0
     return total
 
 
 @helper
-def _merge(masks: Array, sums: Array, count: int, wanted: int) -> int:
+def _merge_subsets(masks: Array, sums: Array, count: int, wanted: int) -> int:
     """Add up the subsets that differ only outside `wanted`. Returns how many are left."""
     size = 0
     for m in range(count):
@@ -135,7 +138,7 @@ def _merge(masks: Array, sums: Array, count: int, wanted: int) -> int:
 
 
 @helper
-def _bit(triples: Triples, peak: int, k: int, owners: Array, places: Array, bits: Array) -> int:
+def _bit_of(triples: Triples, peak: int, k: int, owners: Array, places: Array, bits: Array) -> int:
     """The bit of the track that triple `k` of `peak` would continue, or 0."""
     track = owners[places[triples.middle[peak, k]]]
     if track < 0 or owners[places[triples.earliest[peak, k]]] != track:
@@ -143,35 +146,36 @@ def _bit(triples: Triples, peak: int, k: int, owners: Array, places: Array, bits
     return bits[track]
 
 
-@kernel
-def _choose(
-    triples: Triples, paths: Array, own: Array, members: Array, places: Array, rules: Rules
+@allocating_subroutine
+def _choose_set(
+    triples: Triples, group: Any, limits: SearchLimits, normalise: bool | None
 ) -> Array:
-    """The owners of a group's `members` in the best set of `paths`, whose log θ are `own`."""
-    room = min(2 * rules.beam, 1 << min(len(paths), 40))
+    """The owners of a group's `members` in the best set of its `paths`, whose log θ are `own`."""
+    paths, own, members, places = group
+    room = min(2 * limits.beam, 1 << min(len(paths), 40))
     owners = np.full((room + 1, len(members)), -1, np.int32)  # a row a set, and one for marks
     scores, sizes = np.zeros(room), np.zeros(room, np.int64)
     rows, count = np.arange(room), 1  # the beam is rows[:count], at first the empty set
-    near = np.empty(len(members), np.int64)
+    affected = np.empty(len(members), np.int64)
     for track, path in enumerate(paths):
         _claim(path, track, owners[room], places)
-        touched = near[: _influenced(triples, members, owners[room], places, near)]
+        touched = affected[: _list_affected(triples, members, owners[room], places, affected)]
         _claim(path, -1, owners[room], places)
         for index in range(count):
             old, new = rows[index], rows[count]
-            if sizes[old] < rules.max_tracks and _fits(paths, track, owners[old], places, rules):
+            if sizes[old] < limits.max_tracks and _fits(paths, track, owners[old], places, limits):
                 for n in range(len(members)):
                     owners[new, n] = owners[old, n]
                 _claim(path, track, owners[new], places)
-                before = _spurious(triples, touched, owners[old], places)
-                after = _spurious(triples, touched, owners[new], places)
+                before = _sum_spurious(triples, touched, owners[old], places)
+                after = _sum_spurious(triples, touched, owners[new], places)
                 scores[new], sizes[new] = scores[old] + own[track] - before + after, sizes[old] + 1
                 count += 1
-        if count > rules.beam:
-            _sort(rows[:count], scores)
-            count = rules.beam
-    _sort(rows[:count], scores)
-    if not rules.normalise:
+        if count > limits.beam:
+            _sort_by_score(rows[:count], scores)
+            count = limits.beam
+    _sort_by_score(rows[:count], scores)
+    if normalise is None:
         return owners[rows[0]]
     # Each number of tracks is stood for by its likeliest set, and the best of those wins.
     width, likelihoods = len(places) // paths.shape[1], np.full(room, np.nan)
@@ -190,25 +194,27 @@ def _choose(
 
 
 @helper
-def _sort(rows: Array, scores: Array) -> None:
+def _sort_by_score(rows: Array, scores: Array) -> None:
     """Best first, by insertion sort, since they are few and nearly in order."""
     for n in range(1, len(rows)):
         while n and scores[rows[n]] > scores[rows[n - 1]]:
             rows[n], rows[n - 1], n = rows[n - 1], rows[n], n - 1
 
 
-@kernel
-def _select(triples: Triples, paths: Array, scores: Array, odds: Array, rules: Rules) -> Array:
-    """The numbers of the `paths` that are the window's tracks."""
-    total = len(triples.sizes)
+@allocating_subroutine
+def _select_tracks(
+    triples: Triples, candidates: Any, limits: SearchLimits, normalise: bool | None
+) -> Array:
+    """The numbers of the window's tracks among the paths from `gating.list_candidates`."""
+    (paths, scores, odds), total = candidates, len(triples.sizes)
     groups, places = np.empty(total, np.int64), np.empty(total, np.int64)
-    gating.group(triples, paths, rules.max_crossings < total**2, groups)
-    if rules.max_tracks < len(paths) <= rules.beam:  # the limit ties all groups together
+    gating.group_peaks(triples, paths, limits.max_crossings < total**2, groups)
+    if limits.max_tracks < len(paths) <= limits.beam:  # the limit ties all groups together
         groups.fill(0)
-    members, member_edges = _bucket(groups, total)
+    members, member_edges = _counting_sort(groups, total)
     for n, peak in enumerate(members):
         places[peak] = n - member_edges[groups[peak]]
-    numbers, edges = _bucket(groups[paths[:, 0]], total)
+    numbers, edges = _counting_sort(groups[paths[:, 0]], total)
     chosen, count, owners = np.empty(len(paths), np.int64), 0, np.full(total, -1, np.int32)
     for root in range(total):
         if edges[root] == edges[root + 1]:
@@ -216,24 +222,24 @@ def _select(triples: Triples, paths: Array, scores: Array, odds: Array, rules: R
         own = numbers[edges[root] : edges[root + 1]]
         peaks = members[member_edges[root] : member_edges[root + 1]]
         if len(own) == 1:  # the usual case, which needs no search
-            gain = scores[own[0]] - _spurious(triples, peaks, owners, places)
+            gain = scores[own[0]] - _sum_spurious(triples, peaks, owners, places)
             _claim(paths[own[0]], 0, owners, places)
-            gain += _spurious(triples, peaks, owners, places)
+            gain += _sum_spurious(triples, peaks, owners, places)
             _claim(paths[own[0]], -1, owners, places)
             chosen[count], count = own[0], count + (gain > 0)
             continue
-        _sort(own, odds)
-        best = _choose(triples, paths[own], scores[own], peaks, places, rules)
+        _sort_by_score(own, odds)
+        best = _choose_set(triples, (paths[own], scores[own], peaks, places), limits, normalise)
         for track, number in enumerate(own):
             if best[places[paths[number, 0]]] == track:
                 chosen[count], count = number, count + 1
-    if count > rules.max_tracks:
-        _sort(chosen[:count], odds)
-    return chosen[: min(count, rules.max_tracks)]
+    if count > limits.max_tracks:
+        _sort_by_score(chosen[:count], odds)
+    return chosen[: min(count, limits.max_tracks)]
 
 
-@kernel
-def _bucket(keys: Array, count: int) -> tuple[Array, Array]:
+@allocating_subroutine
+def _counting_sort(keys: Array, count: int) -> tuple[Array, Array]:
     """A counting sort: the indices in order of their keys, and where each key's start."""
     edges, order = np.zeros(count + 2, np.int64), np.empty(len(keys), np.int64)
     for key in keys:
@@ -247,24 +253,27 @@ def _bucket(keys: Array, count: int) -> tuple[Array, Array]:
 
 
 @kernel
-def vote(hz: Array, amplitude: Array, criterion: Array, rules: Rules, votes: Array) -> None:
-    """Track every window of `hz` and `amplitude` (time, width).
+def vote(
+    peaks: Array, criterion: Array, limits: SearchLimits, normalise: Any, votes: Array
+) -> None:
+    """Track every window of `peaks` (2, time, width), which holds frequencies and amplitudes.
 
     votes[window, step, place] becomes the place in the next frame to which a peak leads.
+    `normalise` is True or None, for which Numba compiles none of the normalising.
     """
-    frames, width = rules.num_frames, hz.shape[1]
-    shape = frames * width, min(width**2, max(1, rules.beam // 2))
+    frames, hz, amplitude, width = limits.num_frames, peaks[0], peaks[1], peaks.shape[2]
+    shape = frames * width, min(width**2, max(1, limits.beam // 2))
     sizes = np.zeros(frames * width, np.int64)
     earliest, middle = np.empty(shape, np.int64), np.empty(shape, np.int64)
     triples = Triples(sizes, earliest, middle, np.empty(shape), np.empty(shape), np.empty(shape))
-    paths = np.empty((width * rules.beam, frames), np.int64)
+    paths = np.empty((width * limits.beam, frames), np.int64)
     scores, odds = np.empty(len(paths)), np.empty(len(paths))
     path, tried = np.empty(frames, np.int64), np.empty(frames, np.int64)
     for stop in range(3, len(hz) + 1):
-        gating.slide(triples, hz[stop - 3 : stop], amplitude[stop - 3 : stop], criterion, rules)
+        gating.slide(triples, hz[stop - 3 : stop], amplitude[stop - 3 : stop], criterion, limits)
         if stop >= frames:
-            count = gating.candidates(triples, rules.beam, paths, scores, odds, path, tried)
-            for number in _select(triples, paths[:count], scores, odds, rules):
+            count = gating.list_candidates(triples, limits.beam, paths, scores, odds, path, tried)
+            for number in _select_tracks(triples, (paths[:count], scores, odds), limits, normalise):
                 for step in range(frames - 1):
                     here, there = paths[number, step], paths[number, step + 1]
                     votes[stop - frames, step, here - step * width] = there - (step + 1) * width

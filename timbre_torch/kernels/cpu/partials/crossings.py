@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel
+from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel, subroutine
 
 __all__: list[str] = []
 
@@ -19,7 +19,7 @@ _NEIGHBOURS = 3
 _STEADY_RATIO, _MASKING_RATIO = 2.5, 8.0  # of amplitudes
 
 
-class Grid(NamedTuple):
+class LinkedPeaks(NamedTuple):
     """Peaks and their links, each (time, width)."""
 
     hz: Array
@@ -30,7 +30,9 @@ class Grid(NamedTuple):
 
 
 @helper
-def _line(g: Grid, time: int, place: int, step: int, most: int) -> tuple[float, float, float]:
+def _fit_line(
+    g: LinkedPeaks, time: int, place: int, step: int, most: int
+) -> tuple[float, float, float]:
     """A track's frequency and slope at `time`, fitted after it (step 1) or before it (-1); and
     the RMS error of that line, or inf for too short a track."""
     links, origin = g.onward if step > 0 else g.back, np.float64(g.hz[time, place])
@@ -48,14 +50,14 @@ def _line(g: Grid, time: int, place: int, step: int, most: int) -> tuple[float, 
 
 
 @helper
-def _exit(
-    g: Grid, time: int, hz: float, slope: float, closing: float, reach: float, most: int
+def _find_exit(
+    g: LinkedPeaks, time: int, hz: float, slope: float, closing: float, reach: float, most: int
 ) -> int:
     """The place of the track that leaves frame `time` nearest this line, or -1."""
     best, least = -1, 1.0
     for place in range(g.hz.shape[1]):
         if abs(g.hz[time, place] - hz) < reach:
-            own, rise, error = _line(g, time, place, 1, most)
+            own, rise, error = _fit_line(g, time, place, 1, most)
             in_frequency, in_slope = abs(own - hz) / reach, abs(rise - slope) / (closing / 2)
             miss = max(in_frequency, in_slope, error / (reach / 6))
             if miss < least:
@@ -64,7 +66,7 @@ def _exit(
 
 
 @helper
-def _erase(g: Grid, time: int, place: int, step: int, end: int) -> None:
+def _erase(g: LinkedPeaks, time: int, place: int, step: int, end: int) -> None:
     """Remove a track's peaks beyond `time` and short of `end`."""
     ahead, behind = (g.onward, g.back) if step > 0 else (g.back, g.onward)
     while time != end and ahead[time, place] >= 0:
@@ -76,7 +78,7 @@ def _erase(g: Grid, time: int, place: int, step: int, end: int) -> None:
 
 
 @helper
-def _ends_by(g: Grid, time: int, place: int, step: int, frames: int) -> bool:
+def _ends_by(g: LinkedPeaks, time: int, place: int, step: int, frames: int) -> bool:
     """Whether a track ends within so many frames after `time` (step 1) or before it (-1)."""
     links = g.onward if step > 0 else g.back
     for n in range(frames):
@@ -87,12 +89,12 @@ def _ends_by(g: Grid, time: int, place: int, step: int, frames: int) -> bool:
 
 
 @helper
-def _alike(a: float, b: float, ratio: float) -> bool:
+def _within_ratio(a: float, b: float, ratio: float) -> bool:
     return a < ratio * b and b < ratio * a
 
 
 @helper
-def _free_place(g: Grid, time: int, skip: int) -> int:
+def _free_place(g: LinkedPeaks, time: int, skip: int) -> int:
     """A place in frame `time` that no track uses, after `skip` others; or -1."""
     for place in range(g.hz.shape[1]):
         if g.onward[time, place] < 0 and g.back[time, place] < 0:
@@ -103,7 +105,7 @@ def _free_place(g: Grid, time: int, skip: int) -> int:
 
 
 @helper
-def _join(g: Grid, start: int, first: int, stop: int, last: int, hop_seconds: float) -> None:
+def _join(g: LinkedPeaks, start: int, first: int, stop: int, last: int, hop_seconds: float) -> None:
     """Make up the peaks between two, with a phase that meets both."""
     span, hz = stop - start, np.float64(g.hz[start, first])
     slope, turn = (g.hz[stop, last] - hz) / span, 2 * math.pi * hop_seconds
@@ -120,13 +122,15 @@ def _join(g: Grid, start: int, first: int, stop: int, last: int, hop_seconds: fl
             g.phase[start + n, place] = (phase + math.pi) % (2 * math.pi) - math.pi
 
 
-@lean_kernel
-def _cross(g: Grid, time: int, low: int, high: int, near: float, longest: int, hop: float) -> None:
+@subroutine
+def _join_crossing(
+    g: LinkedPeaks, time: int, low: int, high: int, near: float, longest: int, hop: float
+) -> None:
     """Join the tracks at `low` and `high`, which merge after `time`, to those that leave."""
     frames = _MIN_FRAMES + 3
     for _ in range(2):  # a slow crossing needs a long look at the slopes
-        under, rise, error = _line(g, time, low, -1, frames)
-        over, fall, other_error = _line(g, time, high, -1, frames)
+        under, rise, error = _fit_line(g, time, low, -1, frames)
+        over, fall, other_error = _fit_line(g, time, high, -1, frames)
         closing = rise - fall
         if max(error, other_error) > near / 12 or closing * longest < near:
             return
@@ -135,18 +139,18 @@ def _cross(g: Grid, time: int, low: int, high: int, near: float, longest: int, h
     stop = time + span
     if not 2 <= span <= longest or stop >= len(g.hz):
         return
-    up = _exit(g, stop, under + rise * span, rise, closing, near / 2, frames)
-    down = _exit(g, stop, over + fall * span, fall, closing, near / 2, frames)
+    up = _find_exit(g, stop, under + rise * span, rise, closing, near / 2, frames)
+    down = _find_exit(g, stop, over + fall * span, fall, closing, near / 2, frames)
     if up < 0 or down < 0 or up == down:
         return
     levels = g.amplitude[time, low], g.amplitude[time, high]
-    low_is_steady = _alike(levels[0], g.amplitude[stop, up], _STEADY_RATIO)
-    if not (low_is_steady and _alike(levels[1], g.amplitude[stop, down], _STEADY_RATIO)):
+    low_is_steady = _within_ratio(levels[0], g.amplitude[stop, up], _STEADY_RATIO)
+    if not (low_is_steady and _within_ratio(levels[1], g.amplitude[stop, down], _STEADY_RATIO)):
         return
     for k in range(time + 1, stop):
         if _free_place(g, k, 1) < 0:
             return
-    if not _alike(levels[0], levels[1], _MASKING_RATIO):
+    if not _within_ratio(levels[0], levels[1], _MASKING_RATIO):
         # The stronger partial goes through undisturbed, and keeps its own peaks.
         first, last = (low, up) if levels[0] < levels[1] else (high, down)
         if _ends_by(g, time, first, 1, span) and _ends_by(g, stop, last, -1, span):
@@ -169,7 +173,7 @@ def _cross(g: Grid, time: int, low: int, high: int, near: float, longest: int, h
 
 
 @lean_kernel
-def join_crossings(g: Grid, near: float, longest: int, hop_seconds: float) -> None:
+def join_crossings(g: LinkedPeaks, near: float, longest: int, hop_seconds: float) -> None:
     """Mend, in place, each crossing whose peaks are within `near` Hz for up to `longest` hops."""
     for time in range(_MIN_FRAMES, len(g.hz)):
         for low in range(g.hz.shape[1]):
@@ -177,4 +181,4 @@ def join_crossings(g: Grid, near: float, longest: int, hop_seconds: float) -> No
                 a, b = g.back[time, low], g.back[time, high]
                 gap = g.hz[time, high] - g.hz[time, low]
                 if min(a, b) >= 0 and gap < near <= g.hz[time - 1, b] - g.hz[time - 1, a]:
-                    _cross(g, time - 1, np.int64(a), np.int64(b), near, longest, hop_seconds)
+                    _join_crossing(g, time - 1, a, b, near, longest, hop_seconds)

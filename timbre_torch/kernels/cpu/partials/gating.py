@@ -6,8 +6,8 @@ A window's peak has the number frame * width + its place in the frame.
 import math
 from typing import NamedTuple
 
-from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel
-from timbre_torch.kernels.cpu.partials.rules import Rules
+from timbre_torch.kernels.cpu.jit import Array, helper, subroutine
+from timbre_torch.kernels.cpu.partials.limits import SearchLimits
 
 __all__: list[str] = []
 
@@ -30,16 +30,16 @@ class Triples(NamedTuple):
 
 
 @helper
-def _reach(hz: Array, later: float, start: int, rules: Rules) -> int:
+def _first_in_reach(hz: Array, later: float, start: int, limits: SearchLimits) -> int:
     """The first place from `start` whose peak is not too far below `later`."""
-    while start < len(hz) and hz[start] + _max_step(hz[start], rules) < later:
+    while start < len(hz) and hz[start] + _max_step(hz[start], limits) < later:
         start += 1
     return start
 
 
 @helper
-def _max_step(hz: float, rules: Rules) -> float:
-    return rules.max_step + rules.max_relative_step * hz
+def _max_step(hz: float, limits: SearchLimits) -> float:
+    return limits.max_step + limits.max_relative_step * hz
 
 
 @helper
@@ -66,8 +66,10 @@ def _insert(triples: Triples, peak: int, bend: float) -> int:
     return rank
 
 
-@lean_kernel
-def slide(triples: Triples, hz: Array, amplitude: Array, criterion: Array, rules: Rules) -> None:
+@subroutine
+def slide(
+    triples: Triples, hz: Array, amplitude: Array, criterion: Array, limits: SearchLimits
+) -> None:
     """Move the window on by a frame. `hz` and `amplitude` (3, width) end with the new one.
 
     As in the paper, t, r and j are places in the three frames, and `criterion` holds the five
@@ -84,17 +86,17 @@ def slide(triples: Triples, hz: Array, amplitude: Array, criterion: Array, rules
     for j in range(width):
         peak = newest + j
         triples.sizes[peak] = 0
-        first_r = _reach(hz[1], hz[2, j], first_r, rules)
-        first_t = _reach(hz[0], hz[1, min(first_r, width - 1)], first_t, rules)
+        first_r = _first_in_reach(hz[1], hz[2, j], first_r, limits)
+        first_t = _first_in_reach(hz[0], hz[1, min(first_r, width - 1)], first_t, limits)
         for r in range(first_r, width):
             # Written with `not`, so that the NaN after a frame's last peak ends the loop too.
-            if not abs(hz[2, j] - hz[1, r]) <= _max_step(hz[1, r], rules):
+            if not abs(hz[2, j] - hz[1, r]) <= _max_step(hz[1, r], limits):
                 break
-            for t in range(_reach(hz[0], hz[1, r], first_t, rules), width):
-                if not abs(hz[1, r] - hz[0, t]) <= _max_step(hz[0, t], rules):
+            for t in range(_first_in_reach(hz[0], hz[1, r], first_t, limits), width):
+                if not abs(hz[1, r] - hz[0, t]) <= _max_step(hz[0, t], limits):
                     break
                 bend = abs(hz[2, j] - 2 * hz[1, r] + hz[0, t])
-                rank = _insert(triples, peak, bend) if bend <= rules.max_bend else -1
+                rank = _insert(triples, peak, bend) if bend <= limits.max_bend else -1
                 if rank < 0:
                     continue
                 kink = (amplitude[2, j] - 2 * amplitude[1, r] + amplitude[0, t]) / amplitude[2, j]
@@ -106,8 +108,8 @@ def slide(triples: Triples, hz: Array, amplitude: Array, criterion: Array, rules
                 triples.spurious[peak, rank] = math.log(theta)
 
 
-@lean_kernel
-def candidates(
+@subroutine
+def list_candidates(
     triples: Triples, most: int, paths: Array, scores: Array, odds: Array, path: Array, tried: Array
 ) -> int:
     """Fill `paths` (room, frames) with chains of triples that span the window, `most` to a peak.
@@ -145,7 +147,7 @@ def candidates(
 
 
 @helper
-def _root(parents: Array, peak: int) -> int:
+def _find_root(parents: Array, peak: int) -> int:
     """The peak that stands for a group: "find" of union-find, with path halving."""
     while parents[peak] != peak:
         parents[peak] = parents[parents[peak]]
@@ -159,20 +161,20 @@ def crosses(path: Array, other: Array, step: int) -> bool:
     return (path[step] < other[step]) != (path[step + 1] < other[step + 1])
 
 
-@lean_kernel
-def group(triples: Triples, paths: Array, count_crossings: bool, groups: Array) -> None:
+@subroutine
+def group_peaks(triples: Triples, paths: Array, count_crossings: bool, groups: Array) -> None:
     """Give the peaks that share triples, or whose `paths` cross, one number in `groups`."""
     for peak in range(len(groups)):
         groups[peak] = peak
     for peak in range(len(groups)):
         for rank in range(triples.sizes[peak]):
-            groups[_root(groups, peak)] = _root(groups, triples.earliest[peak, rank])
-            groups[_root(groups, peak)] = _root(groups, triples.middle[peak, rank])
+            groups[_find_root(groups, peak)] = _find_root(groups, triples.earliest[peak, rank])
+            groups[_find_root(groups, peak)] = _find_root(groups, triples.middle[peak, rank])
     if count_crossings:
         for a in range(len(paths)):
             for b in range(a):
                 for step in range(paths.shape[1] - 1):
                     if crosses(paths[a], paths[b], step):
-                        groups[_root(groups, paths[a, 0])] = _root(groups, paths[b, 0])
+                        groups[_find_root(groups, paths[a, 0])] = _find_root(groups, paths[b, 0])
     for peak in range(len(groups)):
-        groups[peak] = _root(groups, peak)
+        groups[peak] = _find_root(groups, peak)

@@ -17,8 +17,8 @@ _MAX_GUIDES = 10  # in a frame
 _STEADY = 0  # the number of a guide that stays at 1 Hz, and is first in every frame
 _STEADY_WEIGHT = 0.02  # of that guide: any track looks steady at the turn of a vibrato
 _MEMORY_SECONDS = 0.113
-# A new ratio is doubted as if it had been a bin off for so long.
-_DOUBT_SECONDS = 0.023
+# A new ratio starts with the error of having been a bin off for so long.
+_PRIOR_SECONDS = 0.023
 
 
 class Guides(NamedTuple):
@@ -40,11 +40,11 @@ class Guides(NamedTuple):
     """(tracks,): their weighted squared errors, in Hz² s."""
     decay: float
     """Of the weights, in a hop."""
-    doubt: float
+    prior_scatter: float
     """Added to `scatter`."""
 
 
-def no_guides(frames: int, tracks: int, hop_seconds: float, bin_hz: float) -> Guides:
+def empty_guides(frames: int, tracks: int, hop_seconds: float, bin_hz: float) -> Guides:
     """A table with only the steady guide, and room for tracks that are numbered from 1."""
     shape = frames, 1 + _MAX_GUIDES
     return Guides(
@@ -56,12 +56,12 @@ def no_guides(frames: int, tracks: int, hop_seconds: float, bin_hz: float) -> Gu
         ratio=np.zeros(tracks + 1),
         scatter=np.zeros(tracks + 1),
         decay=math.exp(-hop_seconds / _MEMORY_SECONDS),
-        doubt=_DOUBT_SECONDS * bin_hz**2,
+        prior_scatter=_PRIOR_SECONDS * bin_hz**2,
     )
 
 
 @helper
-def enlist(guides: Guides, time: int, track: int, hz: float) -> None:
+def add_guide(guides: Guides, time: int, track: int, hz: float) -> None:
     """Make a track's peak a guide in its frame, if there is room."""
     count = guides.counts[time]
     if count < guides.hz.shape[1] and hz > 0:
@@ -70,7 +70,7 @@ def enlist(guides: Guides, time: int, track: int, hz: float) -> None:
 
 
 @helper
-def learn(guides: Guides, learner: int, time: int, hz: float, weight: float) -> None:
+def update_ratios(guides: Guides, learner: int, time: int, hz: float, weight: float) -> None:
     """Take in one peak's ratios to its frame's guides, by Welford's update with forgetting."""
     for k in range(guides.counts[time]):
         guide, guide_hz = guides.track[time, k], guides.hz[time, k]
@@ -93,7 +93,7 @@ def predict(guides: Guides, learner: int, time: int) -> tuple[float, float]:
     for k in range(guides.counts[time]):
         guide = guides.track[time, k]
         if guides.learner[guide] == learner:
-            precision = guides.seconds[guide] / (guides.scatter[guide] + guides.doubt)
+            precision = guides.seconds[guide] / (guides.scatter[guide] + guides.prior_scatter)
             trust = precision * (_STEADY_WEIGHT if guide == _STEADY else 1.0)
             weights += trust * precision
             hz += trust * precision * guides.ratio[guide] * guides.hz[time, k]

@@ -11,7 +11,7 @@ __all__: list[str] = []
 
 
 @kernel
-def compare_windows(votes: Array) -> Array:
+def merge_votes(votes: Array) -> Array:
     """The links on which the windows' `votes` (windows, steps, width) settle.
 
     A link is decided by the window that has it in the middle, with most to see on both sides. A
@@ -53,7 +53,7 @@ def nearest_links(hz: Array, max_step: float, max_relative_step: float) -> Array
 
 
 @kernel
-def reverse(links: Array) -> Array:
+def backward_links(links: Array) -> Array:
     """The place in the frame before from which each peak is reached, or -1."""
     back = np.full(links.shape, -1, np.int16)
     for time in range(len(links) - 1):
@@ -64,9 +64,9 @@ def reverse(links: Array) -> Array:
 
 
 @kernel
-def chains(links: Array, shortest: int) -> tuple[Array, Array]:
+def linked_tracks(links: Array, shortest: int) -> tuple[Array, Array]:
     """Tracks of at least `shortest` peaks, by birth: their flat indices, and each one's length."""
-    back, width, most = reverse(links), links.shape[1], 0
+    back, width, most = backward_links(links), links.shape[1], 0
     for time in range(len(links)):
         for place in range(width):
             most += links[time, place] >= 0 or back[time, place] >= 0

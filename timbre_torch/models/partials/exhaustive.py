@@ -1,4 +1,4 @@
-"""The paper's HMM on one window, with every state spelt out. It bears a handful of peaks a frame.
+"""The paper's HMM on one window, with every state spelt out. It suits a handful of peaks a frame.
 
 A state pairs J peaks of one frame with J of the next, and the rest are spurious. That is the
 paper's pair of index vectors, less the naming of the tracks.
@@ -14,7 +14,7 @@ from timbre_torch.errors import require
 from timbre_torch.features.frames import length_mask
 from timbre_torch.inference import hmm_viterbi
 from timbre_torch.inference.logspace import logsumexp
-from timbre_torch.kernels.cpu.partials.rules import Rules
+from timbre_torch.kernels.cpu.partials.limits import SearchLimits
 from timbre_torch.models.partials.criterion import Criterion
 
 __all__: list[str] = []
@@ -22,7 +22,9 @@ __all__: list[str] = []
 _MAX_PEAKS = 5
 
 
-def best_tracks(hz: Tensor, amplitude: Tensor, criterion: Criterion, rules: Rules) -> Tensor:
+def best_tracks(
+    hz: Tensor, amplitude: Tensor, criterion: Criterion, limits: SearchLimits
+) -> Tensor:
     """Peak numbers (tracks, frames) for a window's peaks (frames, width), each row ending in NaN.
 
     Viterbi finds the best path for each number of tracks. Normalised transitions cannot compare
@@ -33,22 +35,26 @@ def best_tracks(hz: Tensor, amplitude: Tensor, criterion: Criterion, rules: Rule
     most = max(map(len, frequencies))
     few = most <= _MAX_PEAKS
     require(few, f"the exhaustive search takes at most {_MAX_PEAKS} peaks a frame, not {most}")
-    counts = range(min(*map(len, frequencies), rules.max_tracks) + 1)
-    found = [_viterbi(frequencies, amplitudes, count, criterion, rules) for count in counts]
+    counts = range(min(*map(len, frequencies), limits.max_tracks) + 1)
+    found = [_viterbi(frequencies, amplitudes, count, criterion, limits) for count in counts]
     return max(found, key=lambda result: result[0])[1]
 
 
 def _viterbi(
-    hz: list[Tensor], amplitude: list[Tensor], count: int, criterion: Criterion, rules: Rules
+    hz: list[Tensor],
+    amplitude: list[Tensor],
+    count: int,
+    criterion: Criterion,
+    limits: SearchLimits,
 ) -> tuple[float, Tensor]:
     """The summed log g of the best path with `count` tracks, and its tracks."""
-    states = [_states(earlier, later, count, rules) for earlier, later in itertools.pairwise(hz)]
+    states = [_states(earlier, later, count, limits) for earlier, later in itertools.pairwise(hz)]
     size, device = max(map(len, states)), hz[0].device
     if not min(map(len, states)):
         return -torch.inf, states[0][:0, 0]
     tables = []
     for k, (before, after) in enumerate(itertools.pairwise(states)):
-        onward, log_g = _successors(hz[k : k + 3], amplitude[k : k + 3], before, criterion, rules)
+        onward, log_g = _successors(hz[k : k + 3], amplitude[k : k + 3], before, criterion, limits)
         # A successor is the next state whose first peaks are this one's second, in their order.
         order = before[:, 1].argsort(1)
         follows = (before[:, 1].gather(1, order)[:, None] == after[:, 0]).all(2)
@@ -61,7 +67,7 @@ def _viterbi(
     log_g, log_alpha = torch.stack(tables, 1)
     sizes = torch.tensor([len(own) for own in states], device=device)
     frames = length_mask(sizes, size).to(log_g).log()
-    path = hmm_viterbi(frames[0], log_alpha if rules.normalise else log_g, frames).path
+    path = hmm_viterbi(frames[0], log_alpha if limits.normalise else log_g, frames).path
     if path[0] < 0:
         return -torch.inf, states[0][:0, 0]
     columns = [states[0][path[0], 0]]
@@ -71,24 +77,28 @@ def _viterbi(
     return steps.sum().item(), torch.stack(columns, 1)
 
 
-def _near(earlier: Tensor, later: Tensor, rules: Rules) -> Tensor:
-    return (later - earlier).abs() <= rules.max_step + rules.max_relative_step * earlier
+def _within_step(earlier: Tensor, later: Tensor, limits: SearchLimits) -> Tensor:
+    return (later - earlier).abs() <= limits.max_step + limits.max_relative_step * earlier
 
 
-def _states(earlier: Tensor, later: Tensor, count: int, rules: Rules) -> Tensor:
+def _states(earlier: Tensor, later: Tensor, count: int, limits: SearchLimits) -> Tensor:
     """(states, 2, count): rising peaks of the `earlier` frame, and their `later` partners."""
     pairs = [
         (first, second)
         for second in itertools.permutations(range(len(later)), count)
-        if sum(a > b for a, b in itertools.combinations(second, 2)) <= rules.max_crossings
+        if sum(a > b for a, b in itertools.combinations(second, 2)) <= limits.max_crossings
         for first in itertools.combinations(range(len(earlier)), count)
     ]
     states = torch.tensor(pairs, dtype=torch.long, device=earlier.device)
-    return states[_near(earlier[states[:, 0]], later[states[:, 1]], rules).all(1)]
+    return states[_within_step(earlier[states[:, 0]], later[states[:, 1]], limits).all(1)]
 
 
 def _successors(
-    hz: list[Tensor], amplitude: list[Tensor], states: Tensor, criterion: Criterion, rules: Rules
+    hz: list[Tensor],
+    amplitude: list[Tensor],
+    states: Tensor,
+    criterion: Criterion,
+    limits: SearchLimits,
 ) -> tuple[Tensor, Tensor]:
     """Each way (ways, tracks) to go on to the third frame's peaks or to end (-1); and its log g
     from each state (states, ways)."""
@@ -96,23 +106,24 @@ def _successors(
     amplitude_triples = torch.stack(torch.meshgrid(*amplitude, indexing="ij"), -1)
     track, spurious = criterion.log_scores(hz_triples, amplitude_triples)
     bend = hz_triples.diff(2)[..., 0].abs()
-    near = _near(hz_triples[..., :2], hz_triples[..., 1:], rules).all(-1)
-    allowed = near & (bend <= rules.max_bend)
+    near = _within_step(hz_triples[..., :2], hz_triples[..., 1:], limits).all(-1)
+    allowed = near & (bend <= limits.max_bend)
     count, size = states.shape[2], len(hz[2])
     choices = itertools.product(range(-1, size), repeat=count)
     ways = [way[::-1] for way in choices if all(way.count(peak) == 1 for peak in way if peak >= 0)]
     onward = torch.tensor(ways, dtype=torch.long, device=states.device)
 
     # A spurious peak is judged with the two earlier spurious peaks that are most in line with it.
-    earliest, middle = _unused(states[:, 0], len(hz[0])), _unused(states[:, 1], len(hz[1]))
+    earliest = _unused_peaks(states[:, 0], len(hz[0]))
+    middle = _unused_peaks(states[:, 1], len(hz[1]))
     usable = (earliest[:, :, None] & middle[:, None])[..., None] & allowed
     options = F.pad(bend.where(usable, torch.inf).flatten(1, 2), (0, 0, 1, 0), value=torch.inf)
     alone = F.pad(spurious.flatten(0, 1), (0, 0, 1, 0)).gather(0, options.argmin(1))
     links = F.pad(track.where(allowed, -torch.inf)[states[:, 0], states[:, 1]], (0, 1))
     on_tracks = links[:, torch.arange(count, device=states.device), onward].sum(2)
-    return onward, on_tracks + alone @ _unused(onward, size).to(alone).T
+    return onward, on_tracks + alone @ _unused_peaks(onward, size).to(alone).T
 
 
-def _unused(chosen: Tensor, size: int) -> Tensor:
+def _unused_peaks(chosen: Tensor, size: int) -> Tensor:
     """(rows, size): true for the peaks that are not among a row's `chosen` (rows, tracks)."""
     return (chosen[..., None] != torch.arange(size, device=chosen.device)).all(1)

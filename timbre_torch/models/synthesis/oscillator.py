@@ -13,8 +13,8 @@ _CHUNK_SAMPLES = 1 << 20
 _NARROW_SAMPLES = 1024  # over which float32 holds a phase
 
 
-class Sweeps(NamedTuple):
-    """Stretches of sinusoid. Time is in samples from a stretch's start, and phase in cycles."""
+class SinusoidSegments(NamedTuple):
+    """Pieces of sinusoids. Time is in samples from a segment's start, and phase in cycles."""
 
     phase: Tensor
     frequency: Tensor
@@ -23,7 +23,7 @@ class Sweeps(NamedTuple):
     amplitude: Tensor
     slope: Tensor
 
-    def waves(self, time: Tensor) -> Tensor:
+    def render(self, time: Tensor) -> Tensor:
         """The samples (..., samples) at `time`; zero from the Nyquist frequency up."""
         phase, frequency, quadratic, cubic, amplitude, slope = (x.to(time)[..., None] for x in self)
         cycles = phase + time * (frequency + time * (quadratic + time * cubic))
@@ -32,19 +32,21 @@ class Sweeps(NamedTuple):
         return (amplitude + time * slope) * audible * (2 * torch.pi * cycles.frac()).cos()
 
 
-def add_sweeps(waveforms: Tensor, row: Tensor, start: Tensor, stop: Tensor, sweeps: Sweeps) -> None:
-    """Add each sweep to its `row` of `waveforms` (batch, samples), from `start` up to `stop`."""
+def add_segments(
+    waveforms: Tensor, row: Tensor, start: Tensor, stop: Tensor, segments: SinusoidSegments
+) -> None:
+    """Add each segment to its `row` of `waveforms` (batch, samples), from `start` up to `stop`."""
     kernel_fits = waveforms.is_cpu and waveforms.dtype == torch.float32
-    if kernel_fits and not needs_gradient(waveforms, start, *sweeps):
-        from timbre_torch.kernels.cpu.sweeps import add_all
+    if kernel_fits and not needs_gradient(waveforms, start, *segments):
+        from timbre_torch.kernels.cpu import sinusoids
 
-        table = torch.stack([start, stop, *(part.to(start) for part in sweeps)], 1).double()
-        add_all(waveforms.numpy(), row.numpy(), table.numpy(force=True))
+        table = torch.stack([start, stop, *(part.to(start) for part in segments)], 1).double()
+        sinusoids.add_segments(waveforms.numpy(), row.numpy(), table.numpy(force=True))
         return
     # Not a view of `waveforms`, whose gradient autograd would copy whole for every chunk.
     samples, added = waveforms.shape[1], waveforms.new_zeros(waveforms.numel())
     first, last = (edge.detach().ceil().clamp(0, samples).long() for edge in (start, stop))
-    # Sweeps of like length go together, so that little work is spent on padding.
+    # Segments of like length go together, so that little work is spent on padding.
     octave = (last - first).clamp_min(1).to(waveforms).log2().ceil()
     for size in octave.unique().tolist():
         alike = (octave == size).nonzero()[:, 0]
@@ -53,7 +55,9 @@ def add_sweeps(waveforms: Tensor, row: Tensor, start: Tensor, stop: Tensor, swee
             lead = first[part] - start[part]
             narrow = max(len(steps), lead.max().item()) <= _NARROW_SAMPLES
             time = (lead.to(waveforms) if narrow else lead)[:, None] + steps
-            waves = Sweeps(*(field[part] for field in sweeps)).waves(time).to(waveforms)
+            waves = (
+                SinusoidSegments(*(field[part] for field in segments)).render(time).to(waveforms)
+            )
             places = first[part, None] + steps
             waves = waves * (places < last[part, None])
             places = row[part, None] * samples + places.clamp_max(samples - 1)

@@ -24,7 +24,7 @@ _HARMONIC_BINS = 1.25  # or else, around a high pitch's harmonics, much noise wo
 _MIN_PITCH_HZ, _MAX_PITCH_HZ, _YIN_THRESHOLD, _MAX_APERIODICITY = 50.0, 1500.0, 0.15, 0.35
 
 
-def without_noise_tracks(
+def drop_noise_tracks(
     partials: Partials, waveform: Tensor, sample_rate: int, window_seconds: float
 ) -> Partials:
     """The tracks that are too long, too prominent or too harmonic to be noise.
@@ -32,14 +32,17 @@ def without_noise_tracks(
     `partials` are the measured peaks of `waveform` (samples,), under that Blackman-Harris window.
     """
     residual = AdditiveSynthesizer(sample_rate=sample_rate).residual(partials, waveform)
-    floor = _smoothed(noise_envelope(residual, sample_rate), window_seconds / 2)
+    floor = _smooth_in_time(noise_envelope(residual, sample_rate), window_seconds / 2)
     del residual
     born, time = partials.births(), partials.time_seconds
     track = born.cumsum(0) - 1
     frame = (time / floor.hop_seconds).round().long().clamp(0, len(floor.density) - 1)
 
     def track_means(values: Tensor) -> Tensor:
-        return _sums(values.to(partials.amplitude), track, partials.num_tracks) / track.bincount()
+        return (
+            _group_sums(values.to(partials.amplitude), track, partials.num_tracks)
+            / track.bincount()
+        )
 
     windows = (time[born.roll(-1)] - time[born]) / window_seconds
     prominence_db = track_means(_prominence_db(partials, frame, floor, window_seconds))
@@ -56,7 +59,7 @@ def without_noise_tracks(
             hop_seconds=floor.hop_seconds,
             threshold=_YIN_THRESHOLD,
         )
-        f0_hz = _sharpened_pitch(pitch, partials.select(is_sure[track]), frame[is_sure[track]])
+        f0_hz = _refine_pitch(pitch, partials.select(is_sure[track]), frame[is_sure[track]])
         tolerance = (_HARMONIC_BINS / window_seconds / f0_hz).clamp_max(_HARMONIC_TOLERANCE)
         multiple = partials.frequency_hz / f0_hz[frame]
         on_harmonic = _near_harmonic(multiple, tolerance[frame], _HIGHEST_HARMONIC)
@@ -67,7 +70,7 @@ def without_noise_tracks(
     return kept._replace(track=kept.births().cumsum(0) - 1)
 
 
-def _smoothed(noise: NoiseEnvelope, seconds: float) -> NoiseEnvelope:
+def _smooth_in_time(noise: NoiseEnvelope, seconds: float) -> NoiseEnvelope:
     """One sound's envelope, with its power averaged over about so many `seconds`."""
     reach = int(seconds / noise.hop_seconds / 2)
     power = F.avg_pool1d(noise.density.square().T, 2 * reach + 1, 1, reach, count_include_pad=False)
@@ -87,7 +90,7 @@ def _prominence_db(
     return 10 * ratio.clamp_min(1e-30).log10()
 
 
-def _sharpened_pitch(pitch: PitchTrack, points: Partials, frame: Tensor) -> Tensor:
+def _refine_pitch(pitch: PitchTrack, points: Partials, frame: Tensor) -> Tensor:
     """Each frame's pitch (time,), fitted to those of the `points` that are its low harmonics.
 
     YIN alone is too coarse to place a high harmonic. A frame with under two such points has NaN.
@@ -97,8 +100,8 @@ def _sharpened_pitch(pitch: PitchTrack, points: Partials, frame: Tensor) -> Tens
     fits = _near_harmonic(multiple, _PITCH_TOLERANCE, _PITCH_HARMONICS)
     number, frame, frames = multiple[fits].round(), frame[fits], len(voiced_hz)
     weight = points.amplitude[fits] * number
-    f0_hz = _sums(weight * points.frequency_hz[fits], frame, frames)
-    f0_hz /= _sums(weight * number, frame, frames)
+    f0_hz = _group_sums(weight * points.frequency_hz[fits], frame, frames)
+    f0_hz /= _group_sums(weight * number, frame, frames)
     return f0_hz.where(frame.bincount(minlength=frames) >= 2, torch.nan)
 
 
@@ -107,5 +110,5 @@ def _near_harmonic(multiple: Tensor, tolerance: Tensor | float, highest: int) ->
     return (multiple - multiple.round().clamp(1, highest)).abs() < tolerance
 
 
-def _sums(values: Tensor, group: Tensor, num_groups: int) -> Tensor:
+def _group_sums(values: Tensor, group: Tensor, num_groups: int) -> Tensor:
     return values.new_zeros(num_groups).index_add_(0, group, values)

@@ -23,8 +23,10 @@ _SECONDS, _FRAMES = 1, 24
 
 def case_sounds(percussion: str | None, speech: str | None) -> dict[str, Sound]:
     """The first second of each file or, for None, of a stand-in. The keys are titles."""
-    struck = read_collection(None, ["piano"])[2].path if percussion is None else Path(percussion)
-    sounds = {f"A percussive sound: {struck.name}": audio.read(struck)}
+    percussive = (
+        read_collection(None, ["piano"])[2].path if percussion is None else Path(percussion)
+    )
+    sounds = {f"A percussive sound: {percussive.name}": audio.read(percussive)}
     if speech is None:
         sounds["Speech: a synthetic /sa/"] = _synthetic_sa()
     else:
@@ -71,5 +73,5 @@ def _synthetic_sa(rate: int = 16000) -> Sound:
     ratio = hz[..., None] / formants_hz[:, None]
     response = (1 / (1 - ratio**2 + 1j * ratio * 100 / formants_hz[:, None])).prod(2)
     waves = (response * torch.exp(2j * math.pi * hz.cumsum(0) / rate)).real / torch.arange(1, 30)
-    life = ((time - 0.16).minimum(0.49 - time) / 0.03).clamp(0, 1)
-    return hiss + 0.05 * life * waves.sum(1) + 2e-4 * noise[3:], rate
+    envelope = ((time - 0.16).minimum(0.49 - time) / 0.03).clamp(0, 1)
+    return hiss + 0.05 * envelope * waves.sum(1) + 2e-4 * noise[3:], rate

@@ -10,19 +10,19 @@ import numpy as np
 
 from timbre_torch.kernels.cpu import vector as v
 from timbre_torch.kernels.cpu.elementary import by_width
-from timbre_torch.kernels.cpu.hmm.batch import Batch, aligned, block_size, group_of, padded
-from timbre_torch.kernels.cpu.hmm.moves import Moves, Plan, arrange, strip, trusted
-from timbre_torch.kernels.cpu.hmm.sums import (
+from timbre_torch.kernels.cpu.hmm.batch import Batch, allocate, block_size, group_of, pad_size
+from timbre_torch.kernels.cpu.hmm.layout import Layout, Plan, arrange_for_sums, exact_floor, strip
+from timbre_torch.kernels.cpu.hmm.sum_product import (
     Block,
-    begin,
     exact_sum,
-    is_trusted,
+    first_step,
+    is_exact,
     multiply,
     read_chunk,
+    reweight,
     row_start,
     step,
     term_value,
-    weigh,
 )
 from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel, subroutine
 from timbre_torch.kernels.cpu.product import TILE_ROWS, TILE_VECTORS, Place, multiply_tile
@@ -37,25 +37,25 @@ class Tally(NamedTuple):
     """Room for the moves of the latest frames, until they are added to the counts."""
 
     posterior: Array
-    """Of one frame, and room for `weigh`."""
+    """Of one frame, and room for `reweight`."""
     terms: Array
     """A vector for each term: its count from the exact sums."""
     ratios: Array
     chances: Array
-    """(frames, width). A move in a trusted product counts ratio * weight * chance."""
+    """(frames, width). A move in an exact product counts ratio * weight * chance."""
     tile: Array
 
 
-def empty_tally(moves: Moves, states: int) -> Tally:
-    """Room for counting these `moves`."""
-    dtype = moves.scores.dtype
-    lanes, width = padded(states, dtype)
+def empty_tally(layout: Layout, states: int) -> Tally:
+    """Room for counting the moves of this `layout`."""
+    dtype = layout.scores.dtype
+    lanes, width = pad_size(states, dtype)
     return Tally(
-        aligned(1, 2 * width, dtype)[0],
-        aligned(1, len(moves.scores), dtype)[0],
-        aligned(_TALLY_FRAMES, width, dtype),
-        aligned(_TALLY_FRAMES, width, dtype),
-        aligned(TILE_ROWS, TILE_VECTORS * lanes, dtype),
+        allocate(1, 2 * width, dtype)[0],
+        allocate(1, len(layout.scores), dtype)[0],
+        allocate(_TALLY_FRAMES, width, dtype),
+        allocate(_TALLY_FRAMES, width, dtype),
+        allocate(TILE_ROWS, TILE_VECTORS * lanes, dtype),
     )
 
 
@@ -63,7 +63,7 @@ def empty_tally(moves: Moves, states: int) -> Tally:
 def smooth(
     batch: Batch,
     rows: Array,
-    moves: Moves,
+    layout: Layout,
     block: Block,
     tally: Tally,
     predicted: Array,
@@ -88,23 +88,24 @@ def smooth(
                 running += 1
             matrix = group, min(t, steps - 1)
             if moving and tallied and (matrix != arranged or tallied + moving > _TALLY_FRAMES):
-                _add_tally(moves, plan, tally, tallied, counts[arranged])
+                _add_tally(layout, plan, tally, tallied, counts[arranged])
                 tallied = 0
             if moving and matrix != arranged:
-                plan, arranged = arrange(batch.transition[matrix], moves, True), matrix
-                for at in range(0, moves.edges[-1] * size, size):
+                plan, arranged = arrange_for_sums(batch.transition[matrix], layout), matrix
+                for at in range(0, layout.edges[-1] * size, size):
                     v.store(tally.terms, at, v.full(predicted, 0))
             if plan.multiplies:
-                multiply(moves, block, moving, t + 1)
+                multiply(layout, block, moving, t + 1)
             for k in range(running):
                 row = np.uint64(v.item(own, k))
                 if k >= moving or (t + 1) & block.chunk - 1 == 0:
                     read_chunk(block, k, batch.emissions[row, t & -block.chunk : t + 1])
                 if k < moving:
-                    step(moves, plan, block, k, t, nothing, True)
+                    step(layout, plan, block, k, t, nothing, True)
                 else:
-                    begin(block, k, t, batch.final[row], nothing)
-                total, _ = weigh(block, row_start(block, k, t), predicted[row, t], tally.posterior)
+                    first_step(block, k, t, batch.final[row], nothing)
+                start = row_start(block, k, t)
+                total, _ = reweight(block, start, predicted[row, t], tally.posterior)
                 counted = len(counts) > 0 and k < moving
                 for j in range(0, block.states, size):
                     posterior = v.load(tally.posterior, j) / total
@@ -112,7 +113,7 @@ def smooth(
                     v.store_within(posteriors[row, t], j, posterior * weights[0, row])
                     if counted:
                         weighted = posterior * weights[1, row]
-                        _tally(moves, plan, block, k, t + 1, j, weighted, tally, tallied)
+                        _tally(layout, plan, block, k, t + 1, j, weighted, tally, tallied)
                 tallied += counted
         for row in own[:count]:
             for t in range(lengths[row], posteriors.shape[1]):
@@ -120,12 +121,12 @@ def smooth(
                     v.store_within(posteriors[row, t], j, v.full(predicted, 0) * weights[0, row])
         first += count
     if tallied:
-        _add_tally(moves, plan, tally, tallied, counts[arranged])
+        _add_tally(layout, plan, tally, tallied, counts[arranged])
 
 
 @helper
 def _tally(
-    moves: Moves,
+    layout: Layout,
     plan: Plan,
     block: Block,
     k: int,
@@ -141,39 +142,39 @@ def _tally(
         mass, at = v.load(block.masses, own), frame * tally.ratios.shape[1] + j
         v.store(tally.chances, at, v.load(block.chances, own))
         v.store(tally.ratios, at, v.full(block.masses, 0))
-        if is_trusted(moves, mass, j):
+        if is_exact(layout, mass, j):
             # Scaled up, since the masses are large and the ratio must not be denormal.
-            ratio = posterior * trusted(block.masses) * trusted(block.masses) / mass
+            ratio = posterior * exact_floor(block.masses) * exact_floor(block.masses) / mass
             v.store(tally.ratios, at, v.where(mass > 0, ratio, 0))
             return
     if v.every(posterior == 0):
         return
     start, panel = row_start(block, k, later), j // size
-    total, top = exact_sum(moves, plan.diagonal, block, start, panel)
+    total, top = exact_sum(layout, plan.diagonal, block, start, panel)
     inverse = v.full(block.masses, 1) / total
-    for term in range(v.item(moves.edges, panel), v.item(moves.edges, panel + 1)):
-        share = term_value(moves, plan.diagonal, block, start, term, top) * inverse
+    for term in range(v.item(layout.edges, panel), v.item(layout.edges, panel + 1)):
+        share = term_value(layout, plan.diagonal, block, start, term, top) * inverse
         share = v.where(share > _negligible(block.masses), share, 0)
         v.store(tally.terms, term * size, v.load(tally.terms, term * size) + share * posterior)
 
 
 @subroutine
-def _add_tally(moves: Moves, plan: Plan, tally: Tally, frames: int, counts: Array) -> None:
+def _add_tally(layout: Layout, plan: Plan, tally: Tally, frames: int, counts: Array) -> None:
     """Add what so many `frames` have tallied to `counts` (states, states), and clear it."""
-    size, states, panels = v.lanes(tally.terms), len(counts), len(moves.edges) - 1
+    size, states, panels = v.lanes(tally.terms), len(counts), len(layout.edges) - 1
     for panel in range(panels):
-        for term in range(moves.edges[panel], moves.edges[panel + 1]):
+        for term in range(layout.edges[panel], layout.edges[panel + 1]):
             for lane in range(min(size, states - panel * size)):
                 if tally.terms[term * size + lane]:
-                    source = moves.sources[term] + lane * plan.diagonal
+                    source = layout.sources[term] + lane * plan.diagonal
                     counts[source, panel * size + lane] += tally.terms[term * size + lane]
             v.store(tally.terms, term * size, v.full(tally.terms, 0))
     if not plan.multiplies:
         return
-    width, unit = tally.ratios.shape[1], 1 / np.float64(trusted(tally.terms)) ** 2
+    width, unit = tally.ratios.shape[1], 1 / np.float64(exact_floor(tally.terms)) ** 2
     arrays, tile = (tally.chances, tally.ratios, tally.tile), Place(0, tally.tile.shape[1])
     for panel in range(0, panels, TILE_VECTORS):
-        vectors, first, stop, weights = strip(moves, panel, states)
+        vectors, first, stop, weights = strip(layout, panel, states)
         for start in range(first, stop, TILE_ROWS):
             rows = min(TILE_ROWS, stop - start)
             places = Place(start, 1), Place(panel * size, width), tile
@@ -182,6 +183,6 @@ def _add_tally(moves: Moves, plan: Plan, tally: Tally, frames: int, counts: Arra
                 sums, out = tally.tile[row], counts[start + row, panel * size :]
                 at = weights.start + (start + row - first) * weights.down
                 for j in range(0, vectors * size, size):
-                    v.store(sums, j, v.load(sums, j) * v.load(moves.weights, at + j))
+                    v.store(sums, j, v.load(sums, j) * v.load(layout.weights, at + j))
                 for j in range(min(vectors * size, len(out))):
                     out[j] += sums[j] * unit

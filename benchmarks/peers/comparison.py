@@ -26,7 +26,7 @@ class Cost(NamedTuple):
     """The most that the second call added to the resident memory."""
 
 
-def contest(
+def compare(
     title: str, calls: dict[str, Call], agree: Callable[[Any, Any], bool] | None = None
 ) -> dict[str, Cost]:
     """Print and return each one's cost. The first is ours, and the others' answers must `agree`.
@@ -62,8 +62,10 @@ def contest(
     return costs
 
 
-def race(title: str, calls: dict[str, Call], agree: Callable[[Any, Any], bool]) -> dict[str, float]:
-    """As `contest`, but only the seconds, and one call is enough for the slower of the peers.
+def time_peers(
+    title: str, calls: dict[str, Call], agree: Callable[[Any, Any], bool]
+) -> dict[str, float]:
+    """As `compare`, but only the seconds, and one call is enough for the slower of the peers.
 
     One peer must agree with us. Another may not: in float32, dynamax loses a state that trails.
     """

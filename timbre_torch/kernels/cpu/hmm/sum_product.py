@@ -13,14 +13,8 @@ from numpy import inf, nan
 
 from timbre_torch.kernels.cpu import vector as v
 from timbre_torch.kernels.cpu.elementary import log, power, split, split_exp
-from timbre_torch.kernels.cpu.hmm.batch import aligned, padded
-from timbre_torch.kernels.cpu.hmm.moves import (
-    Moves,
-    Plan,
-    from_sources,
-    power_range,
-    strip,
-)
+from timbre_torch.kernels.cpu.hmm.batch import allocate, pad_size
+from timbre_torch.kernels.cpu.hmm.layout import Layout, Plan, power_range, source_values, strip
 from timbre_torch.kernels.cpu.jit import Array, helper
 from timbre_torch.kernels.cpu.product import TILE_ROWS, TILE_VECTORS, Place, multiply_tile
 
@@ -57,11 +51,12 @@ class Block(NamedTuple):
 
 def empty_block(sequences: int, states: int, dtype: np.dtype) -> Block:
     """Room for as many of the `sequences` as step best together."""
-    lanes, width = padded(states, dtype)
+    lanes, width = pad_size(states, dtype)
     count, stride = min(sequences, 8 if states <= _CACHED_STATES else 32), width + lanes
     chunk = 1 << (_CHUNK_VALUES // states).bit_length()
-    rows = aligned(4, 2 * count * stride + lanes, dtype, cleared=True)
-    emitted = aligned(2 * count, padded(chunk * states, dtype)[1] + lanes, dtype, cleared=True)
+    rows = allocate(4, 2 * count * stride + lanes, dtype, cleared=True)
+    _, values = pad_size(chunk * states, dtype)
+    emitted = allocate(2 * count, values + lanes, dtype, cleared=True)
     by_sequence = emitted[:count], emitted[count:], np.empty(count, dtype), np.empty(count)
     return Block._make([*rows, *by_sequence, states, stride, chunk])
 
@@ -75,19 +70,19 @@ def row_start(block: Block, k: int, t: int) -> int:
 @helper
 def read_chunk(block: Block, k: int, frames: Array) -> None:
     """Exponentiate sequence k's `frames` (at most a chunk, states), with no lane idle."""
-    start, sound = k * block.emitted_mantissas.shape[1], True
+    start, valid = k * block.emitted_mantissas.shape[1], True
     for at in range(0, frames.size, v.lanes(frames)):
         v.prefetch(frames, frames.size + at)
         mantissa, exponent = split_exp(v.load_within(frames, at, 0))
         v.store(block.emitted_mantissas, start + at, mantissa)
         v.store(block.emitted_exponents, start + at, exponent)
-        sound &= v.every(exponent < inf)
-    if not sound:
+        valid &= v.every(exponent < inf)
+    if not valid:
         block.totals[k] = nan
 
 
 @helper
-def multiply(moves: Moves, block: Block, count: int, t: int) -> None:
+def multiply(layout: Layout, block: Block, count: int, t: int) -> None:
     """Fill the `chances` and `masses` of the first `count` sequences from their frame t."""
     size, states = v.lanes(block.masses), block.states
     for k in range(count):
@@ -95,9 +90,9 @@ def multiply(moves: Moves, block: Block, count: int, t: int) -> None:
         for j in range(0, states, size):
             scale = power(v.load(block.exponents, start + j) - shift)
             v.store(block.chances, own + j, v.load(block.mantissas, start + j) * scale)
-    arrays = block.chances, moves.weights, block.masses
-    for panel in range(0, len(moves.edges) - 1, TILE_VECTORS):
-        vectors, first, stop, weights = strip(moves, panel, states)
+    arrays = block.chances, layout.weights, block.masses
+    for panel in range(0, len(layout.edges) - 1, TILE_VECTORS):
+        vectors, first, stop, weights = strip(layout, panel, states)
         for k in range(0, count, TILE_ROWS):
             chances = Place(row_start(block, k, 0) + first, 2 * block.stride)
             masses = Place(row_start(block, k, 0) + panel * size, 2 * block.stride)
@@ -106,40 +101,43 @@ def multiply(moves: Moves, block: Block, count: int, t: int) -> None:
 
 
 @helper
-def is_trusted(moves: Moves, mass: Any, j: int) -> bool:
+def is_exact(layout: Layout, mass: Any, j: int) -> bool:
     """Whether the product's `mass` for the states from j on is exact."""
-    return v.count(mass < v.load(moves.floors, j)) == 0
+    return v.count(mass < v.load(layout.floors, j)) == 0
 
 
 @helper
-def term_value(moves: Moves, diagonal: bool, block: Block, start: int, term: int, top: Any) -> Any:
+def term_value(
+    layout: Layout, diagonal: bool, block: Block, start: int, term: int, top: Any
+) -> Any:
     """One term of a sum over the beliefs at `start`, from `power` and relative to 2 ** top."""
     at = term * v.lanes(block.masses)
-    exponent = from_sources(block.exponents, start, moves, term, diagonal)
-    exponent += v.load(moves.scores, at)
-    mantissa = from_sources(block.mantissas, start, moves, term, diagonal)
-    return mantissa * v.load(moves.mantissas, at) * power(exponent - top)
+    exponent = source_values(block.exponents, start, layout, term, diagonal)
+    exponent += v.load(layout.scores, at)
+    mantissa = source_values(block.mantissas, start, layout, term, diagonal)
+    return mantissa * v.load(layout.mantissas, at) * power(exponent - top)
 
 
 @helper
-def exact_sum(moves: Moves, diagonal: bool, block: Block, start: int, panel: int) -> Any:
+def exact_sum(layout: Layout, diagonal: bool, block: Block, start: int, panel: int) -> Any:
     """The sum of a panel's terms, and the `top` exponent that it is relative to."""
     size = v.lanes(block.masses)
-    first, stop = v.item(moves.edges, panel), v.item(moves.edges, panel + 1)
+    first, stop = v.item(layout.edges, panel), v.item(layout.edges, panel + 1)
     top, total = v.full(block.masses, -inf), v.full(block.masses, 0)
     term = first
     while term < stop:
-        exponent = from_sources(block.exponents, start, moves, term, diagonal)
-        top, term = v.maximum(exponent + v.load(moves.scores, term * size), top), v.opaque(term + 1)
+        exponent = source_values(block.exponents, start, layout, term, diagonal)
+        top = v.maximum(exponent + v.load(layout.scores, term * size), top)
+        term = v.opaque(term + 1)
     term = first
     while term < stop:
-        total += term_value(moves, diagonal, block, start, term, top)
+        total += term_value(layout, diagonal, block, start, term, top)
         term = v.opaque(term + 1)
     return total, top
 
 
 @helper
-def begin(block: Block, k: int, t: int, scores: Array, kept: Array) -> None:
+def first_step(block: Block, k: int, t: int, scores: Array, kept: Array) -> None:
     """Fill sequence k's beliefs at its first frame t, from the log `scores` of starting.
 
     If `kept` is not empty, it takes the log of the beliefs before their emissions.
@@ -157,23 +155,23 @@ def begin(block: Block, k: int, t: int, scores: Array, kept: Array) -> None:
 
 @helper
 def step(
-    moves: Moves, plan: Plan, block: Block, k: int, t: int, kept: Array, rescale: bool
+    layout: Layout, plan: Plan, block: Block, k: int, t: int, kept: Array, rescale: bool
 ) -> None:
     """Fill sequence k's beliefs at frame t, from those at the frame beside it and its `masses`.
 
-    `kept` is as for `begin`. To `rescale` brings the mantissas back near 1 and finds the shift.
+    `kept` is as for `first_step`. To `rescale` brings the mantissas near 1 and finds the shift.
     """
     size, shift = v.lanes(kept), v.item(block.shifts, k)
     top, unit = v.full(kept, -inf), power(v.full(kept, 0))
-    for panel in range(len(moves.edges) - 1):
+    for panel in range(len(layout.edges) - 1):
         j = panel * size
         mass = v.load(block.masses, row_start(block, k, 0) + j)
-        if plan.multiplies and is_trusted(moves, mass, j):
+        if plan.multiplies and is_exact(layout, mass, j):
             mantissa, exponent = split(mass)
             exponent = v.where(mass > 0, exponent + plan.exponent, -inf)
         else:
             old = row_start(block, k, t + 1)
-            total, exponent = exact_sum(moves, plan.diagonal, block, old, panel)
+            total, exponent = exact_sum(layout, plan.diagonal, block, old, panel)
             mantissa, exponent = total / unit, exponent - shift
             if rescale:
                 mantissa, excess = split(mantissa)
@@ -206,16 +204,16 @@ def _set_shift(block: Block, k: int, top: Any) -> None:
 
 
 @helper
-def weigh(block: Block, start: int, scores: Array, out: Array) -> tuple[Any, Any]:
+def reweight(block: Block, start: int, scores: Array, out: Array) -> tuple[Any, Any]:
     """Write the beliefs at `start` times exp(scores) to `out`, up to a power of two.
 
     Returns their sum, which is NaN if a score is NaN or +inf, and that power's exponent.
     """
-    size, top, sound = v.lanes(out), v.full(out, -inf), True
+    size, top, valid = v.lanes(out), v.full(out, -inf), True
     width = block.stride - size
     for j in range(0, block.states, size):
         mantissa, exponent = split_exp(v.load_within(scores, j, -inf))
-        sound &= v.every(exponent < inf)
+        valid &= v.every(exponent < inf)
         exponent += v.load(block.exponents, start + j)
         v.store(out, j, mantissa * v.load(block.mantissas, start + j))
         v.store(out, width + j, exponent)
@@ -225,4 +223,4 @@ def weigh(block: Block, start: int, scores: Array, out: Array) -> tuple[Any, Any
         value = v.load(out, j) * power(v.load(out, width + j) - highest)
         v.store(out, j, value)
         total += value
-    return v.total(total) if sound else out.dtype.type(nan), highest - power_range(out) / 2
+    return v.total(total) if valid else out.dtype.type(nan), highest - power_range(out) / 2

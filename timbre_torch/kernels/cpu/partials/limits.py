@@ -5,7 +5,7 @@ from typing import NamedTuple
 __all__: list[str] = []
 
 
-class Rules(NamedTuple):
+class SearchLimits(NamedTuple):
     """Limits on a window's tracks. Steps are between frames, and in Hz."""
 
     num_frames: int

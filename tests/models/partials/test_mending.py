@@ -104,7 +104,8 @@ def test_the_tracks_in_noise_are_not_joined():
 
 def test_models_and_checkpoints_from_before_the_option_do_not_mend():
     peaks = with_a_gap(6)[1]
-    assert timbre_torch.load(Path(__file__).parents[1] / "stored/1/partials")(peaks).num_tracks == 4
+    stored = timbre_torch.load(Path(__file__).parents[2] / "stored/1/partials")
+    assert stored(peaks).num_tracks == 4
     task = PartialsTask()
     task.on_load_checkpoint({"settings": dict(task.model.settings)})
     assert task.model(peaks).num_tracks == 3

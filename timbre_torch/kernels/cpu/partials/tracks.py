@@ -1,4 +1,4 @@
-"""Kernels from numbered peaks to tracks that have a point in every frame of their lives.
+"""Kernels that measure tracks of numbered peaks, and give them a point in every frame.
 
 `owners` (time, width) holds each peak's track, or -1. A track has at most one peak in a frame.
 """
@@ -11,9 +11,38 @@ from timbre_torch.kernels.cpu.jit import Array, helper, kernel
 
 __all__: list[str] = []
 
+_OPEN_SIDE_DB = 10.0  # the contrast on a side that has no peak within reach
+
+
+@helper
+def _side_db(hz: Array, amplitude: Array, place: int, other: int, reach_hz: float) -> float:
+    """A peak's level over that of the one beside it in its frame."""
+    if 0 <= other < len(hz) and abs(hz[other] - hz[place]) < reach_hz:
+        return 20 * math.log10(amplitude[place] / amplitude[other])
+    return _OPEN_SIDE_DB
+
 
 @kernel
-def lives(owners: Array, tracks: int) -> tuple[Array, Array, Array]:
+def contrasts_db(hz: Array, amplitude: Array, owners: Array, tracks: int, reach_hz: float) -> Array:
+    """The mean contrast (tracks,) of the peaks that `owners` (time, width) gives to each track.
+
+    Noise fills the spectrum with peaks of like heights, so a track through it hardly stands out.
+    """
+    sums, sizes = np.zeros(tracks), np.zeros(tracks)
+    for time in range(len(owners)):
+        for place, track in enumerate(owners[time]):
+            if track >= 0:
+                below = _side_db(hz[time], amplitude[time], place, place - 1, reach_hz)
+                above = _side_db(hz[time], amplitude[time], place, place + 1, reach_hz)
+                sums[track] += max(below, above)  # another partial may run along one side
+                sizes[track] += 1
+    for track in range(tracks):
+        sums[track] /= max(1.0, sizes[track])
+    return sums
+
+
+@kernel
+def track_spans(owners: Array, tracks: int) -> tuple[Array, Array, Array]:
     """Each track's first frame, its length in frames and its number of peaks."""
     births, lengths = np.zeros(tracks, np.int64), np.zeros(tracks, np.int64)
     sizes = np.zeros(tracks, np.int64)

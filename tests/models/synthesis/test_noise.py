@@ -9,7 +9,7 @@ from torch.testing import assert_close
 from tests.signals import power_density
 from timbre_torch import InputError
 from timbre_torch.models import FilteredNoiseSynthesizer
-from timbre_torch.models.synthesis import draws
+from timbre_torch.models.synthesis import rng
 
 BAND_HZ = torch.tensor([500.0, 1500.0, 3500.0])
 DENSITY = torch.tensor([1e-3, 4e-3, 2e-3])
@@ -104,9 +104,9 @@ def test_bad_shapes_are_named():
 
 def test_draws_follow_their_distributions():
     place = torch.arange(4)[:, None, None], torch.arange(100)[:, None], torch.arange(100)
-    uniform = draws.uniform(*place).flatten().sort().values
+    uniform = rng.uniform(*place).flatten().sort().values
     assert uniform[0] > 0 and uniform[-1] < 1
     # Kolmogorov and Smirnov's bound at the 1% level.
     assert (uniform - torch.linspace(0, 1, 40000)).abs().max() < 1.63 / math.sqrt(40000)
-    normal = draws.normal(*place)
+    normal = rng.normal(*place)
     assert abs(normal.mean()) < 0.02 and normal.std() == pytest.approx(1, abs=0.02)
