@@ -14,6 +14,7 @@ from tests.signals import hz, tone
 from timbre_torch import InputError, audio
 from timbre_torch.cli.building import make_data
 from timbre_torch.cli.evaluate import data_options
+from timbre_torch.compat.runs import options_to_resume
 from timbre_torch.data import NoteDataModule, cache
 from timbre_torch.data.splits import pitch_folds
 from timbre_torch.runs.folder import RunFolder
@@ -211,7 +212,7 @@ def test_an_older_run_resumes_without_cutting():
     folder = RunFolder(Path(__file__).parents[1] / "stored/unfinished/1/hmm")
     config = {"overwrite": False, "data": {"cut": True, "correct_octaves": True}}
     off = {"cut": False, "correct_octaves": False, "libraries": False, "groups": False}
-    assert folder.options_of_its_release(config, "data") == off
+    assert options_to_resume(config, folder.read_config(), "data") == off
 
 
 class OlderSubclass(NoteDataModule):

@@ -15,7 +15,7 @@ from torch.utils._pytree import tree_leaves
 
 from tests.fake_device import copies_to_cpu, fake_device
 from tests.models.contract_cases import CASES
-from timbre_torch import audio, features, inference, models
+from timbre_torch import audio, features, inference, models, pipelines
 
 CLOSE = {"atol": 5e-3, "rtol": 2e-3, "equal_nan": True}
 # A data loader or a user leaves these on the CPU.
@@ -128,8 +128,9 @@ def example_of(result, row):
 
 
 def test_the_table_has_all_that_computes_and_each_row_has_a_case():
-    packages = audio, features, inference, models
+    packages = audio, features, inference, models, pipelines
     public = {name: getattr(package, name) for package in packages for name in package.__all__}
+    del public["GestureClassifier"]  # either of its successors, which tests/compat holds it to
     records = {name for name, value in public.items() if hasattr(value, "_fields")}
     assert {name.split(".")[0] for name in TABLE} == set(public) - records - {"read", "write"}
     assert set(TABLE) == set(CASES)

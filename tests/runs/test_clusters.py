@@ -9,8 +9,8 @@ from torch.testing import assert_close
 
 import timbre_torch
 from timbre_torch.runs import launcher
-from timbre_torch.runs.cluster import bare_trainer
-from timbre_torch.runs.folder import claimed
+from timbre_torch.runs.cluster import device_trainer
+from timbre_torch.runs.folder import claim_folder
 
 QUICK = "trainer.max_epochs=4", "model.num_partials=6"
 
@@ -72,21 +72,21 @@ def test_several_slurm_tasks_are_joined_only_if_they_fit(train, slurm, tmp_path)
     assert "trainer.devices=4" in train("model.mode=solve", "logger=csv").err
     assert [*tmp_path.rglob("metrics.csv")]
     assert "SLURM has 4 tasks" in train("trainer=ddp", "trainer.accelerator=cpu", code=1).err
-    trainer = bare_trainer({"accelerator": "cpu", "devices": 4, "strategy": "ddp"})
+    trainer = device_trainer({"accelerator": "cpu", "devices": 4, "strategy": "ddp"})
     assert (trainer.global_rank, trainer.world_size) == (2, 4)
     slurm(1)
-    assert bare_trainer({"accelerator": "cpu", "devices": 1}).global_rank == 0
+    assert device_trainer({"accelerator": "cpu", "devices": 1}).global_rank == 0
 
 
 def test_ddp_takes_the_cpu_on_an_apple_machine(monkeypatch):
     monkeypatch.setattr(MPSAccelerator, "is_available", staticmethod(lambda: True))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    trainer = bare_trainer({"accelerator": "auto", "devices": 2, "strategy": "ddp"})
+    trainer = device_trainer({"accelerator": "auto", "devices": 2, "strategy": "ddp"})
     assert (trainer.strategy.root_device.type, trainer.world_size) == ("cpu", 2)
 
 
 def test_a_folder_takes_one_run_at_a_time(train, tmp_path):
-    with claimed(str(tmp_path / "run"), tmp_path):
+    with claim_folder(str(tmp_path / "run"), tmp_path):
         for _ in range(2):  # a refused run must leave the lock as it is
             assert "another run is writing" in train("overwrite=true", code=1).err
     train("model.mode=solve")

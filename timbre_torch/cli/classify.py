@@ -94,7 +94,7 @@ def _identify_files(
     """Each file's name with its result or its fault, in the order given."""
     from timbre_torch.data.analysis import extract_features
     from timbre_torch.data.note_clip import NoteClip
-    from timbre_torch.inference.hmm.passes import brief_job
+    from timbre_torch.inference.hmm.passes import use_tensor_code
     from timbre_torch.pipelines import identify
     from timbre_torch.progress import progress_bar
 
@@ -103,7 +103,7 @@ def _identify_files(
 
     def extractor(waveform: Any, sample_rate: int, lengths: Any, hint_hz: Any) -> Any:
         is_brief = few and waveform.shape[1] < _BRIEF_SECONDS * sample_rate
-        with brief_job() if is_brief else contextlib.nullcontext():
+        with use_tensor_code() if is_brief else contextlib.nullcontext():
             return identify(waveform, sample_rate, lengths, model=model, one_note=options.one_note)
 
     results: dict[NoteClip, Any] = {}

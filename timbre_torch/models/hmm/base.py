@@ -10,7 +10,7 @@ from timbre_torch.arguments import as_count
 from timbre_torch.compat.pickles import restore_hmm
 from timbre_torch.errors import InputError, require
 from timbre_torch.inference import hmm_log_likelihood, hmm_posteriors, hmm_viterbi
-from timbre_torch.inference.logspace import draw, logsumexp
+from timbre_torch.inference.logspace import logsumexp, sample_categorical
 from timbre_torch.models.hmm import parameters, streaming
 from timbre_torch.models.hmm.parameters import ExactZerosModule, ProbabilityTable, Topology
 from timbre_torch.models.hmm.sequences import Observations, SequenceBatch, as_batch, frame_shape_of
@@ -332,6 +332,6 @@ def sample_paths(
     require((scores + backward[-1]).isfinite().any(), f"no path is {time} frames long")
     path = []
     for future in reversed(backward):
-        path.append(draw(scores + future, generator))
+        path.append(sample_categorical(scores + future, generator))
         scores = transition[path[-1]]
     return torch.stack(path, 1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from timbre_torch.arguments import as_limit
 from timbre_torch.errors import require
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.hmm.base import HMMBase
 from timbre_torch.models.hmm.parameters import Statistics, no_autocast
 from timbre_torch.models.hmm.sequences import SequenceBatch
@@ -108,7 +108,7 @@ class BaumWelch:
 
     def _add(self, statistics: Statistics) -> None:
         for name, value in statistics.items():
-            self._sums[name] = value.to(widest(value.device)) + self._sums.get(name, 0)
+            self._sums[name] = value.to(accumulation_dtype(value.device)) + self._sums.get(name, 0)
 
     def _stopping_reason(self, at_unigram: bool) -> str | None:
         count = len(self.objectives)
@@ -165,7 +165,7 @@ def expected_statistics(models: Sequence[HMMBase], batch: SequenceBatch) -> list
         grad_outputs = weights.to(total).expand_as(total).clone()
         *counts, posteriors = torch.autograd.grad(total, scores, grad_outputs)
     possible = total != -torch.inf
-    total = total.detach().where(possible, 0).to(widest(total.device))
+    total = total.detach().where(possible, 0).to(accumulation_dtype(total.device))
     sums = {
         "log_likelihood": batch.apply_weights(total).sum(1),
         "frames": batch.apply_weights(batch.lengths * possible).sum(1),
@@ -200,7 +200,9 @@ def train_restarts(records: Sequence[BaumWelch], batch: SequenceBatch) -> BaumWe
 def mean_log_likelihoods(models: Sequence[HMMBase], batch: SequenceBatch) -> Tensor:
     """The log-likelihood (models,) of `batch` in nats a frame."""
     scores = models[0]._stacked_likelihoods(_stacked_scores(models, batch), batch.lengths)
-    scores = scores.to(widest(scores.device)).nan_to_num(-_IMPOSSIBLE_COST, 0, -_IMPOSSIBLE_COST)
+    scores = scores.to(accumulation_dtype(scores.device)).nan_to_num(
+        -_IMPOSSIBLE_COST, 0, -_IMPOSSIBLE_COST
+    )
     return batch.apply_weights(scores).sum(1) / batch.apply_weights(batch.lengths).sum()
 
 

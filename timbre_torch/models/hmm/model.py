@@ -9,7 +9,7 @@ from torch import Tensor
 
 from timbre_torch.arguments import as_count
 from timbre_torch.errors import require
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.hmm import initialisation, parameters
 from timbre_torch.models.hmm.base import HMMBase
 from timbre_torch.models.hmm.baum_welch import BaumWelch, expected_statistics, train_restarts
@@ -296,7 +296,7 @@ class HiddenMarkovModel(HMMBase):
         scores, seen = self._infer(self._likelihood, batch), batch.frame_mask()
         if batch.observed is not None:
             seen = seen & batch.observed.reshape(*seen.shape, -1).any(2)
-        total = batch.apply_weights(scores.to(widest(scores.device))).sum()
+        total = batch.apply_weights(scores.to(accumulation_dtype(scores.device))).sum()
         return float(total), float(batch.apply_weights(seen.sum(1)).sum())
 
     @torch.no_grad()

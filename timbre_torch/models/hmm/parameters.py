@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from timbre_torch.arguments import as_count, as_floats, as_labels, as_like, as_tensor, shape_error
 from timbre_torch.errors import require, require_choice
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 
 __all__: list[str] = []
 
@@ -47,10 +47,10 @@ def as_value(name: str, value: Any, like: Tensor) -> Tensor:
 def read_statistic(statistics: Statistics, name: str, like: Tensor) -> Tensor:
     """The entry `name`, which must have the shape of `like`, in a wide type on its device."""
     require(name in statistics, f"the statistics have no '{name}'")
-    value = as_floats(name, statistics[name], floats=widest(like.device))
+    value = as_floats(name, statistics[name], floats=accumulation_dtype(like.device))
     if value.shape != like.shape:
         raise shape_error(name, value, str(tuple(like.shape)))
-    return value.to(like.device, widest(like.device))
+    return value.to(like.device, accumulation_dtype(like.device))
 
 
 def as_seed(seed: int) -> int:

@@ -24,7 +24,7 @@ from timbre_torch.arguments import (
 from timbre_torch.errors import InputError, require
 from timbre_torch.features.batches import length_mask
 from timbre_torch.inference.hmm.chain import check_lengths
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.hmm.parameters import HALF_DTYPES
 
 __all__: list[str] = []
@@ -56,13 +56,13 @@ class SequenceBatch(NamedTuple):
         """With a user's `weights` (batch,). A sequence of weight 0 is cleared, as padding is."""
         if weights is None:
             return self
-        weights = as_floats("weights", weights, floats=widest(self.lengths.device))
+        weights = as_floats("weights", weights, floats=accumulation_dtype(self.lengths.device))
         if weights.shape != self.lengths.shape:
             raise shape_error("weights", weights, f"({len(self.lengths)},), one for each sequence")
         if not torch.compiler.is_compiling():
             in_range = all_true(weights.isfinite() & (weights >= 0))
             require(in_range, "weights must be finite and not negative")
-        weights = weights.to(self.lengths.device, widest(self.lengths.device))
+        weights = weights.to(self.lengths.device, accumulation_dtype(self.lengths.device))
         absent = (weights == 0).view(-1, *[1] * (self.observations.ndim - 1))
         return self._replace(observations=self.observations.masked_fill(absent, 0), weights=weights)
 
@@ -217,7 +217,7 @@ def _is_list_of_sequences(value: Any, frame_shape: FrameShape) -> bool:
 
 
 def _as_frames(value: Any, frame_shape: FrameShape, like: Tensor) -> Tensor:
-    frames = as_tensor("observations", value, floats=widest(like.device))
+    frames = as_tensor("observations", value, floats=accumulation_dtype(like.device))
     if frames.dtype in _WIDE_UNSIGNED:
         frames = frames.long()
     if frame_shape is not None:  # such emissions convert the type themselves

@@ -10,7 +10,7 @@ from timbre_torch.errors import InputError
 from timbre_torch.features.batches import length_mask
 from timbre_torch.inference.hmm import passes, plain
 from timbre_torch.inference.hmm.chain import as_chain
-from timbre_torch.inference.logspace import logsumexp, widest
+from timbre_torch.inference.logspace import accumulation_dtype, logsumexp
 from timbre_torch.models.hmm.emissions.autoregressive import AutoregressiveEmissions
 from timbre_torch.models.hmm.parameters import at_least_float32
 from timbre_torch.models.hmm.sequences import Observations, SequenceBatch
@@ -61,8 +61,10 @@ def filter_chunk(
     total, predicted = passes.predict(chain)
     latest = _frames_at(predicted[0] + chain.emissions[0], batch.lengths[:, None] - 1)[:, 0]
     log_belief = latest - logsumexp(latest, 1)[:, None].nan_to_num(torch.nan, neginf=0)
-    total = total[0].to(widest(total.device)) + (0 if after is None else after.log_likelihood)
-    return Filtered(plain.filtered(chain, predicted)[0], total, log_belief, recent)
+    total = total[0].to(accumulation_dtype(total.device)) + (
+        0 if after is None else after.log_likelihood
+    )
+    return Filtered(plain.filter_posteriors(chain, predicted)[0], total, log_belief, recent)
 
 
 def as_filtered(name: str, filtered: Filtered, like: Tensor) -> Filtered:
@@ -72,7 +74,9 @@ def as_filtered(name: str, filtered: Filtered, like: Tensor) -> Filtered:
     log_belief = as_like("log_belief", filtered.log_belief, like)
     if log_belief.shape[1:] != like.shape:
         raise shape_error(f"{name}.log_belief", log_belief, f"(batch, {len(like)})")
-    total = as_floats("log_likelihood", filtered.log_likelihood, like.device, widest(like.device))
+    total = as_floats(
+        "log_likelihood", filtered.log_likelihood, like.device, accumulation_dtype(like.device)
+    )
     if total.shape != log_belief.shape[:1]:
         wanted = f"(batch,), as log_belief is {tuple(log_belief.shape)}"
         raise shape_error(f"{name}.log_likelihood", total, wanted)

@@ -20,7 +20,7 @@ from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.features.batches import length_mask, row_lengths
 from timbre_torch.inference.hmm.chain import check_lengths
 from timbre_torch.inference.ism import best_nodes
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.ism.interpolation import interpolate, least_squares, marks_to_weights
 
 __all__: list[str] = []
@@ -76,7 +76,7 @@ def centre_batch(features: Tensor, lengths: ArrayLike | None) -> tuple[Tensor, T
         "features must be (time, features) or (batch, time, features) with at least one frame, "
         f"not {tuple(features.shape)}",
     )
-    frames = features.to(widest(features.device)).reshape(-1, *features.shape[-2:])
+    frames = features.to(accumulation_dtype(features.device)).reshape(-1, *features.shape[-2:])
     time, lengths = frames.shape[1], row_lengths(lengths, frames, features.shape)
     check_lengths(lengths, time)
     inside = length_mask(lengths, time)[..., None]

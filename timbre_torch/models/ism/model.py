@@ -15,7 +15,7 @@ from timbre_torch.arguments import (
     unwrap_numpy_scalars,
 )
 from timbre_torch.errors import require
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.ism import fitting, interpolation
 from timbre_torch.models.ism.fitting import FitOptions, Method
 
@@ -81,7 +81,10 @@ class InterpolatingStateModel(nn.Module):
         >>> ism.least_squares(torch.tensor([[1.0], [2.0], [3.0]])).round().tolist()
         [[1.0], [3.0]]
         """
-        states, count = self.states[None].to(widest(self.states.device)), len(self.states)
+        states, count = (
+            self.states[None].to(accumulation_dtype(self.states.device)),
+            len(self.states),
+        )
         features = as_like("features", features, states)
         weights = self._weights(states.dtype)
         wanted = weights.values.shape[1], states.shape[2]

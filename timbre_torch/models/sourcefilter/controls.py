@@ -11,7 +11,7 @@ from timbre_torch.arguments import ArrayLike, as_like, as_tensor
 from timbre_torch.errors import require
 from timbre_torch.features.batches import length_mask, row_lengths
 from timbre_torch.features.full_band import HOP_SECONDS
-from timbre_torch.models.synthesis import draws
+from timbre_torch.models.synthesis import rng
 
 __all__: list[str] = []
 
@@ -123,7 +123,7 @@ def drift_curves(seeds: Tensor, stream: int, first: int, frames: int, count: int
     device = seeds.device
     lowest, highest = first // _DRIFT_KNOT_FRAMES, (first + frames) // _DRIFT_KNOT_FRAMES + 1
     knot = torch.arange(lowest, highest + 1, device=device)[:, None]
-    values = draws.normal(seeds[:, None, None], stream, knot, torch.arange(count, device=device))
+    values = rng.normal(seeds[:, None, None], stream, knot, torch.arange(count, device=device))
     frame = torch.arange(first, first + frames, device=device)
     before = frame // _DRIFT_KNOT_FRAMES - lowest
     share = smoothstep((frame % _DRIFT_KNOT_FRAMES).to(values) / _DRIFT_KNOT_FRAMES)[:, None]

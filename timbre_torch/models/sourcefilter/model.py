@@ -51,7 +51,7 @@ from timbre_torch.models.sourcefilter.source_and_filter import (
     SourceFilterLevels,
     roughness,
 )
-from timbre_torch.models.synthesis.draws import Seed, row_seeds
+from timbre_torch.models.synthesis.rng import Seed, row_seeds
 
 __all__ = ["SourceFilterModel"]
 

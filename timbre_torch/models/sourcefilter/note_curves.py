@@ -15,7 +15,7 @@ from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.vibrato import Variation
 from timbre_torch.models.sourcefilter.controls import SILENT_F0_HZ, drift_curves, smoothstep
 from timbre_torch.models.sourcefilter.playable.parts import USUAL_DB_BY_DYNAMIC, Playable
-from timbre_torch.models.synthesis import draws
+from timbre_torch.models.synthesis import rng
 
 __all__ = ["NoteCurves"]
 
@@ -132,7 +132,7 @@ def _vibrato_and_drift(
     if modulation.vibrato_hz is not None:
         rate_hz = torch.full_like(rate_hz, modulation.vibrato_hz)
     cycles = (rate_hz * (1 + _RATE_DRIFT * rate) * HOP_SECONDS).cumsum(1)
-    cycles = cycles + draws.uniform(seeds[:, None], _VIBRATO_STREAM).to(time)
+    cycles = cycles + rng.uniform(seeds[:, None], _VIBRATO_STREAM).to(time)
     vibrato = (2 * math.pi * cycles).sin() * (1 + _DEPTH_DRIFT * depth)
     vibrato = vibrato * smoothstep(time / _VIBRATO_ONSET_SECONDS)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from timbre_torch.features import PartialEnvelopes
 from timbre_torch.features.harmonic import harmonic_series
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
 from timbre_torch.models.sourcefilter.source_and_filter import roughness, weighted_differences
 
@@ -123,7 +123,7 @@ def roughness_matrix(model: SourceFilterModel) -> Tensor:
     unknowns = flatten(coefficients(model)).shape[1]
     device = model.source_db.device
     # Apple's GPUs have no float64, and float32 cannot solve the normal equations.
-    device = device if widest(device) == torch.float64 else torch.device("cpu")
+    device = device if accumulation_dtype(device) == torch.float64 else torch.device("cpu")
     units = torch.eye(unknowns, dtype=torch.float64, device=device)
     steps = weighted_differences(*unflatten(units, model))
     return steps @ steps.T

@@ -9,11 +9,11 @@ from torch import Tensor
 from timbre_torch.audio.stft import hop_samples
 from timbre_torch.features import bands
 from timbre_torch.features.full_band import HOP_SECONDS
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.sourcefilter.controls import Controls, drift_curves, smoothstep
 from timbre_torch.models.sourcefilter.playable.parts import Playable
 from timbre_torch.models.sourcefilter.source_and_filter import SourceFilterLevels
-from timbre_torch.models.synthesis import draws
+from timbre_torch.models.synthesis import rng
 from timbre_torch.models.synthesis.inverse_fft import sinusoids
 from timbre_torch.models.synthesis.noise import FilteredNoiseSynthesizer
 
@@ -140,11 +140,11 @@ def _amplitudes(level_db: Tensor, hz: Tensor, top_hz: Tensor) -> Tensor:
 
 def _initial_phases(seeds: Tensor, num_partials: int, *, at_random: bool) -> Tensor:
     """(batch, partials) in cycles. Partials that start in step would buzz."""
-    dtype = widest(seeds.device)
+    dtype = accumulation_dtype(seeds.device)
     if not at_random:  # sines, so that a note starts without a click
         return torch.full((len(seeds), num_partials), 0.75, device=seeds.device, dtype=dtype)
     numbers = torch.arange(bands.MAX_PARTIALS, device=seeds.device)
-    return draws.uniform(seeds[:, None], _PHASE_STREAM, numbers).to(dtype)
+    return rng.uniform(seeds[:, None], _PHASE_STREAM, numbers).to(dtype)
 
 
 def _advance_phases(

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from timbre_torch.arguments import as_count, shape_error
 from timbre_torch.errors import require
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.hmm import clustering, parameters
 from timbre_torch.models.hmm.emissions.base import GaussianNoiseEmissions
 from timbre_torch.models.hmm.parameters import MIN_MASS, Statistics, no_autocast
@@ -170,7 +170,9 @@ class AutoregressiveEmissions(GaussianNoiseEmissions):
             the frame.
         """
         frames, regressors, scored = self._regression(observations, observed)
-        rows = torch.cat([regressors, frames], -1).flatten(0, -2).to(widest(frames.device))
+        rows = (
+            torch.cat([regressors, frames], -1).flatten(0, -2).to(accumulation_dtype(frames.device))
+        )
         posteriors = self._as_posteriors(posteriors, scored.shape).to(rows) * scored.reshape(-1, 1)
         return {"products": torch.stack([(rows.T * own) @ rows for own in posteriors.T])}
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from timbre_torch.arguments import as_floats, as_labels, as_tensor, shape_error
 from timbre_torch.errors import InputError, require, require_choice
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.hmm import clustering, parameters
 from timbre_torch.models.hmm.emissions.covariance import COVARIANCE_TYPES, Gaussians
 from timbre_torch.models.hmm.parameters import ExactZerosModule, ProbabilityTable, Statistics
@@ -112,7 +112,7 @@ class Emissions(ExactZerosModule):
     def _as_tensor(self, name: str, value: Any) -> Tensor:
         """Observations on our device, with Python's floats not yet rounded."""
         device = self._main_parameter().device
-        return as_tensor(name, value, device, widest(device))
+        return as_tensor(name, value, device, accumulation_dtype(device))
 
     def _as_vectors(
         self, observations: Tensor, observed: Tensor | None, dtype: torch.dtype | None = None
@@ -274,7 +274,7 @@ class GaussianNoiseEmissions(Emissions):
         """
         frames, observed = self._as_vectors(observations, observed)
         values, present, indices = self._assign_to_gaussians(frames, states, observed)
-        gaussians, wide, too_wide = self._gaussians(), widest(frames.device), set()
+        gaussians, wide, too_wide = self._gaussians(), accumulation_dtype(frames.device), set()
         for gaussian in self._gaussians_at_floor():
             own = indices == gaussian
             if own.sum() < _MIN_FRAMES_TO_WARN:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from timbre_torch.arguments import all_true, as_count, as_labels
 from timbre_torch.errors import require
-from timbre_torch.inference.logspace import draw
+from timbre_torch.inference.logspace import sample_categorical
 from timbre_torch.models.codebook import Codebook
 from timbre_torch.models.hmm import parameters
 from timbre_torch.models.hmm.emissions.base import TableEmissions, as_mask
@@ -105,7 +105,7 @@ class CategoricalEmissions(TableEmissions):
             Symbols (...), or their codewords (..., features).
         """
         table = self._emission_table().log_probabilities().detach()
-        symbols = draw(table[self._as_states(states)], generator)
+        symbols = sample_categorical(table[self._as_states(states)], generator)
         return symbols if self.codebook is None else self.codebook.codewords[symbols]
 
     @torch.no_grad()

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from timbre_torch.arguments import all_true, as_count
 from timbre_torch.errors import require
-from timbre_torch.inference.logspace import draw, widest
+from timbre_torch.inference.logspace import accumulation_dtype, sample_categorical
 from timbre_torch.models.hmm import clustering, parameters
 from timbre_torch.models.hmm.emissions.base import Emissions, TableEmissions
 from timbre_torch.models.hmm.parameters import MIN_MASS, Statistics, no_autocast
@@ -157,7 +157,9 @@ class PoissonEmissions(Emissions):
 
     def _as_counts(self, observations: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
         """Checked counts, and 1 where they are present; in float64, since large terms cancel."""
-        counts, observed = self._as_vectors(observations, observed, widest(self.log_rates.device))
+        counts, observed = self._as_vectors(
+            observations, observed, accumulation_dtype(self.log_rates.device)
+        )
         are_counts = all_true((counts >= 0) & (counts.frac() == 0))
         require(are_counts, f"counts must be whole numbers from 0. {_MISSING_ADVICE}")
         return counts.detach(), torch.ones_like(counts) if observed is None else observed.to(counts)
@@ -244,7 +246,9 @@ class BernoulliEmissions(TableEmissions):
         Returns:
             Zeros and ones (..., num_features), as integers.
         """
-        return draw(self._emission_table().log_probabilities()[self._as_states(states)], generator)
+        return sample_categorical(
+            self._emission_table().log_probabilities()[self._as_states(states)], generator
+        )
 
     @torch.no_grad()
     def statistics(

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from timbre_torch.arguments import all_true, is_vmapped
-from timbre_torch.inference.logspace import widest
-from timbre_torch.inference.operators import transforming
+from timbre_torch.inference.logspace import accumulation_dtype
+from timbre_torch.inference.operators import in_transform
 
 __all__: list[str] = []
 
@@ -98,7 +98,7 @@ class DiagonalGaussians:
         constant = -(means.square() * precision + self.log_variances + _LOG_TWO_PI) / 2
         start = constant.sum(1) if observed is None else observed.to(x) @ constant.T
         result = torch.addmm(start, x, (means * precision).T)
-        add = result.addmm if transforming() else result.addmm_  # vmap has no rule for the latter
+        add = result.addmm if in_transform() else result.addmm_  # vmap has no rule for the latter
         return add(x.square(), precision.T, alpha=-0.5).to(frames.dtype)
 
     def moments(
@@ -106,7 +106,7 @@ class DiagonalGaussians:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The zeroth, first and second moments of each Gaussian."""
         x, means = self._centre(frames, observed)
-        posteriors, wide = posteriors.to(x).T, widest(x.device)
+        posteriors, wide = posteriors.to(x).T, accumulation_dtype(x.device)
         mass = posteriors.sum(1, keepdim=True) if observed is None else posteriors @ observed.to(x)
         first, second = (posteriors @ x).to(wide), (posteriors @ x.square()).to(wide)
         mass, means = mass.to(wide).expand_as(first), means.to(wide)
@@ -114,7 +114,7 @@ class DiagonalGaussians:
 
     def _centre(self, frames: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
         """Frames and means about one centre, in a type wide enough for multiplying out squares."""
-        centre, dtype = self.means.detach().mean(0), widest(frames.device)
+        centre, dtype = self.means.detach().mean(0), accumulation_dtype(frames.device)
         # Elsewhere, looking would stall the device or break a compiled graph.
         if frames.is_cpu and not torch.compiler.is_compiling():
             mahalanobis = ((self.means - centre).square() / self.covariances()).sum(1)

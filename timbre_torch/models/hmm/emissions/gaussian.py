@@ -7,7 +7,12 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from timbre_torch.arguments import as_count
-from timbre_torch.inference.logspace import draw, logsumexp, softmax, widest
+from timbre_torch.inference.logspace import (
+    accumulation_dtype,
+    logsumexp,
+    sample_categorical,
+    softmax,
+)
 from timbre_torch.models.hmm import clustering, parameters
 from timbre_torch.models.hmm.emissions.base import GaussianNoiseEmissions
 from timbre_torch.models.hmm.emissions.covariance import Gaussians
@@ -125,7 +130,9 @@ class GaussianEmissions(GaussianNoiseEmissions):
             Vectors (..., num_features).
         """
         gaussians, states = self._gaussians(), self._as_states(states)
-        components = draw(self._mixture_table().log_probabilities()[states], generator)
+        components = sample_categorical(
+            self._mixture_table().log_probabilities()[states], generator
+        )
         indices = states * self.means.shape[1] + components
         means = gaussians.means[indices]
         return means + gaussians.colour(parameters.white_noise(means, generator), indices)
@@ -181,7 +188,7 @@ class GaussianEmissions(GaussianNoiseEmissions):
         """
         observations, observed = self._as_vectors(observations, observed)
         posteriors = self._as_posteriors(posteriors, observations.shape[:-1])
-        gaussians, wide, done = self._gaussians(), widest(self.means.device), 0
+        gaussians, wide, done = self._gaussians(), accumulation_dtype(self.means.device), 0
         sums: Statistics = {}
         for frames, mask in self._chunks(observations, observed):
             responsibilities = posteriors[done : done + len(frames)].to(frames)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from timbre_torch.features.bands import interpolate
-from timbre_torch.inference.logspace import widest
+from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.bspline import uniform_basis
 
 __all__: list[str] = []
@@ -127,7 +127,7 @@ class SplineSum(nn.Module):
     def _prior_precision(self) -> Tensor:
         device = next(self.parameters()).device
         # Apple's GPUs have no float64.
-        device = device if widest(device) == torch.float64 else torch.device("cpu")
+        device = device if accumulation_dtype(device) == torch.float64 else torch.device("cpu")
         one = torch.ones(1, 1, dtype=torch.float64, device=device)
         blocks = []
         for name, products in self.terms.items():

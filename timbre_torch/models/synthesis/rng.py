@@ -33,9 +33,9 @@ def row_seeds(seed: Seed, batch: int, device: torch.device) -> Tensor:
 
 def uniform(seeds: Tensor, *place: Tensor | int) -> Tensor:
     """A float32 number between 0 and 1 for each seed and `place`, which are broadcast."""
-    state = _scrambled((seeds + 1) & _MASK)
+    state = _hash((seeds + 1) & _MASK)
     for number in place:
-        state = _scrambled((state * 3 + number + 1) & _MASK)
+        state = _hash((state * 3 + number + 1) & _MASK)
     return ((state >> (32 - _BITS)) + 0.5) / 2**_BITS
 
 
@@ -44,7 +44,7 @@ def normal(seeds: Tensor, *place: Tensor | int) -> Tensor:
     return torch.special.ndtri(uniform(seeds, *place))
 
 
-def _scrambled(state: Tensor) -> Tensor:
+def _hash(state: Tensor) -> Tensor:
     """A multiply-xorshift hash of 32-bit numbers."""
     for multiplier in _ODD_MULTIPLIERS:
         state = ((state ^ (state >> 16)) * multiplier) & _MASK
