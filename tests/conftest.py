@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from tests.signals import write_collection
 from timbre_torch.cli.main import main
+from timbre_torch.kernels.cpu import jit
 
 # Their reports are built but not rendered, which takes seconds. The tests in cli/ render each one.
 UNDRAWN = "data/", "runs/", "stored/", "tasks/", "test_docs.py"
@@ -39,7 +40,7 @@ QUICK = (
     "models/hmm/test_emissions.py",
     "models/test_sourcefilter.py",
     "models/test_storage.py",
-    "models/test_synthesis.py",
+    "models/synthesis/test_oscillators.py",
     "test_arguments.py",
 )
 
@@ -70,6 +71,12 @@ def pytest_collection_modifyitems(items):
 def undrawn_figures(request, monkeypatch):
     if is_among(request.node, UNDRAWN):
         monkeypatch.setattr(Figure, "savefig", lambda *_, **__: None)
+
+
+@pytest.fixture(autouse=True)
+def quiet_compiling(monkeypatch):
+    """What a test finds on stderr must not depend on which kernels are cached."""
+    monkeypatch.setattr(jit, "announce_compiling", lambda: None)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Numba stays inside `kernels`, and its cache follows every file there."""
 
 import importlib
+import pickle
 import re
 import shutil
 import sys
@@ -22,12 +23,15 @@ def answer():
 """
 
 
-def test_a_changed_helper_in_another_file_is_compiled_again(tmp_path, monkeypatch):
+def test_a_changed_helper_in_another_file_or_an_unreadable_index_compiles_again(
+    tmp_path, monkeypatch
+):
     package = tmp_path / "copied"
     package.mkdir()
     shutil.copy(jit.__file__, package)
     (package / "whole.py").write_text(KERNEL)
     monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
 
     def answer_and_cache_hits(number):
         (package / "part.py").write_text(HELPER.format(number))
@@ -39,6 +43,11 @@ def test_a_changed_helper_in_another_file_is_compiled_again(tmp_path, monkeypatc
                 del sys.modules[name]
 
     assert [answer_and_cache_hits(number) for number in (1, 1, 22)] == [(1, 0), (1, 1), (22, 0)]
+    (index,) = tmp_path.rglob("*.nbi")
+    of_a_moved_type = pickle.dumps(numba.__version__) + b"ccopied.gone\nMoves\n."
+    for unreadable in (of_a_moved_type, b""):
+        index.write_bytes(unreadable)
+        assert [answer_and_cache_hits(22) for _ in range(2)] == [(22, 0), (22, 1)]
 
 
 def test_a_helper_is_compiled_once_for_all_constants_and_widths():

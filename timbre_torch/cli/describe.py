@@ -25,6 +25,10 @@ def run(arguments: list[str]) -> None:
     check_plot(options, f"{options.file.stem}.png")
     if options.labels:
         check_output(options.labels, overwrite=options.overwrite, source=options.file)
+
+    from timbre_torch.kernels.cpu import precompile
+
+    precompile.start("transcription")  # before torch is imported
     _describe(options)
 
 

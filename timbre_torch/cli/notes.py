@@ -39,6 +39,10 @@ def run(arguments: list[str]) -> None:
     names = named_sounds(options.files)
     plots = _plot_paths(options, names)
     _check_output(options, names)
+
+    from timbre_torch.kernels.cpu import precompile
+
+    precompile.start("transcription")  # before torch is imported
     device = check_device(options.device)
 
     from timbre_torch.progress import print_status

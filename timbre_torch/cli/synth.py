@@ -50,7 +50,7 @@ def _read(options: argparse.Namespace) -> "SinesAndNoise":
 
 def _synthesise(options: argparse.Namespace) -> None:
     from timbre_torch import audio
-    from timbre_torch.pipelines.tracking.sines_and_noise import resynthesise
+    from timbre_torch.pipelines.tracking.analysis import resynthesise
     from timbre_torch.progress import warn
 
     partials, noise, seconds = _read(options)

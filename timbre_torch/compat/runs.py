@@ -66,3 +66,9 @@ def adapt_segmental_task(task: Any, checkpoint: dict[str, Any]) -> None:
     if task._trainer is not None and (stage := task.trainer.state.fn):
         task.data._set_up_again(stage.value)
         task.setup(stage.value)
+
+
+def adapt_partials_task(task: Any, checkpoint: dict[str, Any]) -> None:
+    """A checkpoint from before mending goes on without it."""
+    if "mend" not in checkpoint.get("settings", task.model.settings):
+        task.model.settings["mend"] = task.hparams["mend"] = False

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmetrics.functional.classification import binary_f1_score
 
 from timbre_torch import processes
+from timbre_torch.compat.runs import adapt_partials_task
 from timbre_torch.data.analysis import AnalysedNote, Notes, Readable
 from timbre_torch.data.batching import Batches, subsample
 from timbre_torch.data.data_source import DataSource
@@ -84,8 +85,7 @@ class PartialsTask(Task):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         super().on_load_checkpoint(checkpoint)
-        if "mend" not in checkpoint.get("settings", self.model.settings):  # it predates the option
-            self.model.settings["mend"] = self.hparams["mend"] = False
+        adapt_partials_task(self, checkpoint)
 
     def train_dataloader(self) -> Batches:
         chains = self._chains(self.seed << 20, self.num_scenes)

@@ -29,6 +29,7 @@ def kernel(function: Callable[..., Any], *, allocates: bool = True) -> Any:
         # another file would leave stale code. There is no public way to widen the stamp.
         index = compiled._cache._cache_file
         index._source_stamp = index._source_stamp, _sources_digest()
+        index._load_index = functools.partial(_index_or_empty, index._load_index)
     except (RuntimeError, AttributeError):
         return numba.njit(function, _nrt=allocates, **_OPTIONS)
     return compiled
@@ -113,6 +114,15 @@ def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]
         if not future.cancel():
             future.result()
     return results
+
+
+def _index_or_empty(load_index: Callable[[], dict[Any, str]]) -> dict[Any, str]:
+    """Numba unpickles an index before it checks the stamp, and an upgrade may have moved the types
+    that it names. Such an index, like a damaged one, holds nothing and is written again."""
+    try:
+        return load_index()
+    except Exception:  # unpickling may raise any kind
+        return {}
 
 
 @functools.cache
