@@ -65,7 +65,7 @@ def test_every_model_bears_an_awkward_collection_and_a_late_interruption(
         f"output_dir={tmp_path}",
     )
     with monkeypatch.context() as patch:
-        patch.setattr("timbre_torch.runs.run._publish", interrupt)
+        patch.setattr("timbre_torch.runs.run._write_results", interrupt)
         cli(*arguments, code=130)
     first = timbre_torch.load(tmp_path).state_dict()
     assert "resuming" in cli(*arguments).err

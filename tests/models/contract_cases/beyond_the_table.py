@@ -55,6 +55,10 @@ def segments():
     model.segment(angles, torch.tensor([7, 5])).segments(1)
     pipelines.Description([], [], [], [], angles[0], angles[1]).sentence("pitch")
     gestures().new_classifier("pitch")
+    released = m.GestureClassifier(["a", "b"], method="end_to_end", num_durations=2)
+    curves = m.GestureClassifier.analyse(WAVEFORM, RATE, method="end_to_end")
+    released(curves)
+    released.segments(curves, "pitch")
 
 
 def emissions():
