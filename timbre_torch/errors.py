@@ -1,7 +1,9 @@
 """The error for anything that the user can put right, and the end of a run on a signal."""
 
+import contextlib
 import difflib
-from collections.abc import Collection, Iterable
+import math
+from collections.abc import Collection, Iterable, Iterator
 
 __all__ = ["InputError"]
 
@@ -30,6 +32,15 @@ def unknown_name(kind: str, name: object, valid: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} '{name}'. Choose from: {', '.join(names)}")
 
 
+@contextlib.contextmanager
+def error_prefix(prefix: str) -> Iterator[None]:
+    """Put `prefix`, such as a file's name, before the message of any `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{prefix}: {error}") from error
+
+
 def require(condition: object, message: str) -> None:
     """Raise `InputError(message)` unless `condition` holds."""
     if not condition:
@@ -40,6 +51,13 @@ def require_positive(**values: float | None) -> None:
     """Raise `InputError` for the first of the named `values` that is given and not over 0."""
     for name, value in values.items():
         require(value is None or value > 0, f"{name} must be positive, not {value}")
+
+
+def require_non_negative(**options: float | None) -> None:
+    """Refuse any of the `options` that is negative or not finite. None passes."""
+    for name, value in options.items():
+        fits = value is None or 0 <= value < math.inf
+        require(fits, f"{name} must be finite and not negative, not {value}")
 
 
 def require_choice(kind: str, name: object, valid: Collection[str]) -> None:

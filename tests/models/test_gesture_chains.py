@@ -43,16 +43,14 @@ def test_a_class_scores_the_sum_over_every_segmentation():
         for name in ("initial", "transition", "final", "duration")
     )
     for row, label in ((0, 1), (2, 0)):
-        scores = []
+        gesture, scores = (batch.values[row], batch.presence[row]), []
         for cuts in ((24,), (9, 15), (15, 9), (12, 12)):
             for path in itertools.product(range(NUM_PRIMITIVES), repeat=len(cuts)):
                 score = initial[label, path[0]] + final[label, path[-1]]
                 score += sum(moves[label, a, b] for a, b in itertools.pairwise(path))
                 for primitive, start, steps in zip(path, (0, cuts[0]), cuts, strict=False):
                     score += lasting[label, primitive, chains.durations.index(steps)]
-                    score += segment_score(
-                        chains, batch.select(row), label, primitive, start, steps
-                    )
+                    score += segment_score(chains, gesture, label, primitive, start, steps)
                 scores.append(score)
         wanted = torch.stack(scores).logsumexp(0) + chains.class_bias[label]
         assert_close(found[row, label], wanted, atol=1e-4, rtol=0)

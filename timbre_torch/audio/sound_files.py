@@ -11,12 +11,11 @@ import torch
 from torch import Tensor
 
 from timbre_torch.arguments import ArrayLike, as_rate, as_whole_rate
-from timbre_torch.audio.decoders import BLOCK_SAMPLES
-from timbre_torch.audio.decoders.ffmpeg import container_format, read_container
+from timbre_torch.audio.decoders import BLOCK_SAMPLES, container_format
 from timbre_torch.audio.decoders.libsndfile import header_sample_rate, read_libsndfile
 from timbre_torch.audio.resampling import resample
 from timbre_torch.audio.waveforms import as_mono, as_samples, finite_samples
-from timbre_torch.errors import InputError, require
+from timbre_torch.errors import InputError, error_prefix, require
 from timbre_torch.files import PathLike, write_atomically
 from timbre_torch.progress import warn
 
@@ -55,10 +54,8 @@ def read(path: PathLike, sample_rate: int | None = None) -> tuple[Tensor, int]:
     path = Path(path).expanduser()
     try:
         samples, file_rate = _decode(path)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    except ValueError as error:  # ours, or a name that this system's locale cannot spell
-        raise InputError(f"cannot read {path}: {error}") from error
+    except (OSError, ValueError) as error:  # also ours, or a name that the locale cannot spell
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
     rate = file_rate if sample_rate is None else as_rate(sample_rate)
     return resample(torch.from_numpy(samples), file_rate, rate), rate
 
@@ -92,10 +89,8 @@ def write(path: PathLike, waveform: ArrayLike, sample_rate: int) -> None:
     (tensor([ 0.5000, -1.0000]), 8000)
     """
     path = Path(path).expanduser()
-    try:
+    with error_prefix(f"cannot write {path}"):
         content = encode(waveform, sample_rate, path.suffix.removeprefix("."))
-    except InputError as error:
-        raise InputError(f"cannot write {path}: {error}") from error
     write_atomically(path, content)
 
 
@@ -128,6 +123,9 @@ def _decode(path: Path) -> tuple[np.ndarray, int]:
         require(head, "the file is empty (0 bytes)")
         source: BinaryIO = file if file.seekable() else io.BytesIO(file.read())
         if format := container_format(head):
+            # PyAV is slow to import, and most collections never need it.
+            from timbre_torch.audio.decoders.ffmpeg import read_container
+
             sound = read_container(source, format)
         else:
             # Some MP3 files start with padding.

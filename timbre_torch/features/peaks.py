@@ -152,12 +152,9 @@ def _choose_window_sizes(
     steady sinusoids at its peaks stray from the waveform around the frame's centre.
     """
     batch = framing.batch
-    sizes = [
-        max(16, stft.even_fft_size(round(seconds * sample_rate))) for seconds in _WINDOWS_SECONDS
-    ]
-    frames = stft.sample_frames(framing.frames(sizes[-1]), framing.amplitudes(), _PROBES).flatten(
-        0, 1
-    )
+    sizes = [max(16, stft.even_fft_size(round(each * sample_rate))) for each in _WINDOWS_SECONDS]
+    probes = stft.sample_frames(framing.frames(sizes[-1]), framing.amplitudes(), _PROBES)
+    frames = probes.flatten(0, 1)
     seconds = torch.linspace(-1, 1, _PROBE_SAMPLES, device=batch.device) * _HORIZON_SECONDS
     time = (seconds * sample_rate).long()
     target = frames[:, sizes[-1] // 2 + time]

@@ -3,6 +3,7 @@
 import re
 
 from timbre_torch.errors import InputError
+from timbre_torch.formats.table import parse_number
 
 __all__ = ["parse_dynamic", "parse_pitch", "pitch_name"]
 
@@ -52,13 +53,16 @@ def pitch_name(midi: int) -> str:
     return f"{_PITCH_CLASSES[pitch_class]}{octave - 1}"
 
 
+def key_number(letter: str, accidental: str, octave: str) -> int:
+    """The MIDI number of the parts of a pitch's name. It may lie outside 0 to 127."""
+    return 12 * (int(octave) + 1) + _PITCH_CLASSES.index(letter.upper()) + _ACCIDENTALS[accidental]
+
+
 def try_parse_pitch(text: str) -> int | None:
     """As `parse_pitch`, but None for any other text."""
     midi = _whole_number(text)
     if pitch := _PITCH.fullmatch(text.lower()):
-        letter, accidental, octave = pitch.groups()
-        midi = 12 * (int(octave) + 1) + _PITCH_CLASSES.index(letter.upper())
-        midi += _ACCIDENTALS[accidental]
+        midi = key_number(*pitch.groups())
     return midi if midi is not None and 0 <= midi <= 127 else None
 
 
@@ -68,8 +72,5 @@ def try_parse_dynamic_mark(text: str) -> float | None:
 
 
 def _whole_number(text: str) -> int | None:
-    try:
-        number = float(text.replace(",", "."))
-    except ValueError:
-        return None
+    number = parse_number(text)
     return int(number) if number.is_integer() else None

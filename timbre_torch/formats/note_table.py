@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from timbre_torch.errors import InputError, require
-from timbre_torch.formats.table import read_table
+from timbre_torch.errors import InputError, error_prefix, require
+from timbre_torch.formats.table import parse_number, read_table
 from timbre_torch.note_event import NoteEvent
 
 __all__: list[str] = []
@@ -22,15 +22,13 @@ def read_note_table(path: Path) -> list[NoteEvent]:
     """
     rows: dict[tuple[float, float], tuple[int, float | None]] = {}
     for line, cells in read_table(path, required=("start", "end"), optional=("midi",)):
-        try:
+        with error_prefix(f"{path}, line {line}"):
             start, end = parse_times(cells["start"], cells["end"])
             if start is None or end is None:
                 raise InputError("a note needs both its start and its end")
             midi = parse_midi(cells["midi"])
             first_line, first_midi = rows.setdefault((start, end), (line, midi))
             require(midi == first_midi, f"line {first_line} has another pitch at the same times")
-        except InputError as error:
-            raise InputError(f"{path}, line {line}: {error}") from error
     return [
         NoteEvent(start, end, math.nan if midi is None else midi)
         for (start, end), (_, midi) in sorted(rows.items())
@@ -49,7 +47,7 @@ def parse_midi(cell: str) -> float | None:
     """A fractional MIDI pitch, or None if the cell is blank."""
     if cell.lower() in NO_VALUE:
         return None
-    midi = _parse_number(cell)
+    midi = parse_number(cell)
     require(0 <= midi <= 127, f"the midi '{cell}' is not a number from 0 to 127")
     return midi
 
@@ -60,17 +58,9 @@ def _parse_seconds(column: str, cell: str) -> float | None:
     if clock := _CLOCK_TIME.fullmatch(cell.replace(",", ".")):
         hours, minutes, seconds = (float(part or 0) for part in clock.groups())
         return 3600 * hours + 60 * minutes + seconds
-    seconds = _parse_number(cell)
+    seconds = parse_number(cell)
     require(0 <= seconds < math.inf, f"the {column} '{cell}' is not a time in seconds")
     return seconds
-
-
-def _parse_number(cell: str) -> float:
-    """With a decimal point or comma; NaN if it is not a number."""
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return math.nan
 
 
 def label_track(labels: Iterable[tuple[float, float, str]]) -> str:

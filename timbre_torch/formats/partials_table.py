@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from timbre_torch.errors import InputError
+from timbre_torch.errors import InputError, error_prefix
 from timbre_torch.files import write_atomically
 from timbre_torch.formats.table import read_table
 from timbre_torch.models import Partials
@@ -44,8 +44,6 @@ def read_partials_table(path: Path) -> Partials:
     by_track_then_time = np.lexsort((table[:, 1], table[:, 0]))
     track, time, *rest = torch.from_numpy(table[by_track_then_time].T.copy())
     partials = Partials(track.unique(return_inverse=True)[1], time, *(x.float() for x in rest))
-    try:
+    with error_prefix(f"cannot read {path}"):
         partials.check()
-    except InputError as error:
-        raise InputError(f"cannot read {path}: {error}") from error
     return partials

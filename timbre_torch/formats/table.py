@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -60,6 +61,14 @@ def read_table(
                     f"be '{other_cell}'. Save it as CSV UTF-8",
                 )
     return best
+
+
+def parse_number(cell: str) -> float:
+    """A number with a decimal point or comma; NaN for any other text."""
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return math.nan
 
 
 def _possible_texts(path: Path, content: bytes) -> list[str]:

@@ -2,38 +2,24 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, BinaryIO
+from typing import BinaryIO
 
+import av
 import numpy as np
+from av import AudioFrame, AudioStream
+from av.container import InputContainer
 
 from timbre_torch.audio.decoders import BLOCK_SAMPLES, HOW_TO_CONVERT
 from timbre_torch.audio.decoders.blocks import DecodedSound, check_blocks, check_format, mix_to_mono
 from timbre_torch.errors import InputError, require
 
-if TYPE_CHECKING:
-    from av import AudioFrame, AudioStream
-    from av.container import InputContainer
-
 __all__: list[str] = []
 
-_FIRST_MP4_BOXES = (b"ftyp", b"moov", b"mdat", b"free", b"skip", b"wide")
 _SLACK_SECONDS = 0.25  # a declared duration may count the encoder's priming and padding
-
-
-def container_format(head: bytes) -> str | None:
-    """FFmpeg's name for the format of a file that starts with `head`, if it is read here."""
-    if head[4:8] in _FIRST_MP4_BOXES:
-        return "mov"
-    if head.startswith(b"\x1a\x45\xdf\xa3"):
-        return "matroska"
-    is_adts = len(head) > 1 and head[0] == 0xFF and head[1] & 0xF6 == 0xF0
-    return "aac" if is_adts else None
 
 
 def read_container(source: BinaryIO, format: str) -> DecodedSound:
     """Decode the first sound track of a seekable file in the `container_format` given."""
-    import av  # slow to import, and most collections never need it
-
     track = _SoundTrack(source, format)
     try:
         samples = mix_to_mono(track.blocks)
@@ -71,9 +57,7 @@ class _SoundTrack:
             pieces = _as_arrays(itertools.chain([first], frames), like=first)
             yield from check_blocks(_join_into_blocks(pieces), self.rate)
 
-    def _open(self) -> "InputContainer":
-        import av
-
+    def _open(self) -> InputContainer:
         # FFmpeg would follow a playlist to other files and to the network. It gets an open file,
         # one demuxer, and no protocol with which to open anything else.
         options = {"format_whitelist": self.format, "protocol_whitelist": "none"}
@@ -82,10 +66,8 @@ class _SoundTrack:
             self.source, "r", self.format, container_options=options, metadata_errors="ignore"
         )
 
-    def _frames(self, container: "InputContainer", stream: "AudioStream") -> Iterator["AudioFrame"]:
+    def _frames(self, container: InputContainer, stream: AudioStream) -> Iterator[AudioFrame]:
         """The frames, with silence for damaged ones so that later times stay right."""
-        import av
-
         lost_packets = 0
         try:
             for packet in container.demux(stream):
@@ -105,21 +87,18 @@ class _SoundTrack:
             self.broke_off = True
 
 
-def _silence(like: "AudioFrame") -> "AudioFrame":
-    import av
-
-    frame = av.AudioFrame(like.format, like.layout, like.samples)
+def _silence(like: AudioFrame) -> AudioFrame:
+    frame = AudioFrame(like.format, like.layout, like.samples)
     frame.sample_rate = like.sample_rate
     for plane in frame.planes:
         plane.update(bytes(plane.buffer_size))
     return frame
 
 
-def _as_arrays(frames: Iterator["AudioFrame"], like: "AudioFrame") -> Iterator[np.ndarray]:
+def _as_arrays(frames: Iterator[AudioFrame], like: AudioFrame) -> Iterator[np.ndarray]:
     """Float32 `(samples, channels)` at the rate and layout of `like`, should they change."""
-    import av
 
-    def setting(frame: "AudioFrame") -> tuple[str, str, int]:
+    def setting(frame: AudioFrame) -> tuple[str, str, int]:
         return frame.format.name, frame.layout.name, frame.sample_rate
 
     channels = like.layout.nb_channels

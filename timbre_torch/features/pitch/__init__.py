@@ -2,7 +2,7 @@
 
 - `yin`: YIN, frame by frame. `note`: one pitch for a whole note, by a vote among YIN's answers.
 - `tracker`: `track_pitch`, which is robust to noise and rooms. A network (`salience`) scores each
-  pitch in log-frequency `spectra`, an HMM decodes the scores, and `refinement` makes it exact.
+  pitch in log-frequency `spectra`, an HMM decodes the scores, and the harmonics make it exact.
 - `corrections`: octave errors, outliers and gaps in a contour.
 """
 

@@ -71,7 +71,7 @@ class SalienceNetwork(nn.Module):
         for layer in self.before:
             hidden = mask(_add_residual(hidden, layer(hidden)))
         # Each pitch is given the maximum over all pitches, with which it competes.
-        summary = self.summarise(_max_over_pitch(hidden)).relu()
+        summary = self.summarise(F.max_pool2d(hidden, (1, NUM_SEMITONES))[..., 0]).relu()
         hidden = mask(hidden + self.inform(summary.mT).mT[..., None])
         for layer in self.after:
             hidden = mask(_add_residual(hidden, layer(hidden)))
@@ -101,11 +101,6 @@ class SalienceNetwork(nn.Module):
 def _convolution(dilation: int, semitones: int) -> nn.Conv2d:
     padding = dilation, semitones // 2
     return nn.Conv2d(CHANNELS, CHANNELS, (3, semitones), dilation=(dilation, 1), padding=padding)
-
-
-def _max_over_pitch(hidden: Tensor) -> Tensor:
-    """The maximum (batch, channels, time) over the semitones."""
-    return F.max_pool2d(hidden, (1, NUM_SEMITONES))[..., 0]
 
 
 def _add_residual(hidden: Tensor, update: Tensor) -> Tensor:

@@ -3,21 +3,17 @@
 `container` packs and unpacks the frames; `track_frames` and `noise_frames` know what they hold.
 """
 
-import contextlib
 import heapq
 import re
-from collections.abc import Iterator
 from typing import NamedTuple
 
-from torch import Tensor
-
 from timbre_torch import limits
-from timbre_torch.errors import InputError, require
+from timbre_torch.errors import error_prefix, require
 from timbre_torch.features import NoiseEnvelope
 from timbre_torch.features.noise import as_noise
 from timbre_torch.files import PathLike, read_bytes, write_atomically
 from timbre_torch.formats.sdif import noise_frames, track_frames
-from timbre_torch.formats.sdif.container import FILE_HEADER, Frame, header_frame, read_frames
+from timbre_torch.formats.sdif.container import FILE_HEADER, header_frame, read_frames
 from timbre_torch.models import Partials
 from timbre_torch.models.storage import check_version
 from timbre_torch.models.synthesis.bandwidth import split_bandwidth
@@ -76,14 +72,6 @@ class SinesAndNoise(NamedTuple):
     """The length of their sound, if `write_sdif` was given it."""
 
 
-class _Content(NamedTuple):
-    partials: Partials
-    bandwidth: Tensor
-    seconds: float | None
-    names: dict[str, str]
-    noise: list[Frame]
-
-
 def write_sdif(
     path: PathLike,
     partials: Partials,
@@ -122,7 +110,8 @@ def write_sdif(
         shape = tuple(noise.density.shape)
         require(len(shape) == 2, f"a file holds one sound's noise (time, bands), not {shape}")
         require(noise.density.isfinite().all(), "density holds NaN or infinite values")
-        names |= noise_frames.name_values(noise)
+        names[noise_frames.VERSION_NAME] = noise_frames.FORMAT_VERSION
+        names[noise_frames.HOP_NAME] = float(noise.hop_seconds)
         declarations.append(header_frame(b"1TYP", noise_frames.DECLARATION))
         streams.append(noise_frames.write_noise(noise))
     table = header_frame(b"1NVT", "".join(f"{name}\t{value}\n" for name, value in names.items()))
@@ -151,8 +140,8 @@ def read_sdif(path: PathLike, *, split_gaps: bool = False) -> PartialsFile:
     ...     read_sdif(f"{folder}/two.sdif").partials.track
     tensor([0, 0, 1])
     """
-    content = _read(path, split_gaps, _KNOWN_FRAMES)
-    return PartialsFile(content.partials, content.seconds)
+    partials, _, seconds = _read(path, split_gaps, with_noise=False)
+    return PartialsFile(partials, seconds)
 
 
 def read_sines_and_noise(path: PathLike, *, split_gaps: bool = False) -> SinesAndNoise:
@@ -177,33 +166,23 @@ def read_sines_and_noise(path: PathLike, *, split_gaps: bool = False) -> SinesAn
     >>> noise.band_hz, noise.density.shape, noise.hop_seconds
     (tensor([2000., 8000.]), torch.Size([30, 2]), 0.01)
     """
-    content = _read(path, split_gaps, (*_KNOWN_FRAMES, noise_frames.KIND))
-    partials, noise = content.partials, None
-    if version := content.names.get(noise_frames.VERSION_NAME):
-        check_version(f"the noise in {path}", version, noise_frames.FORMAT_VERSION)
-        with _errors_of_file(path):
-            noise = noise_frames.read_noise(content.noise, content.names)
-    if noise is None and content.bandwidth.any():
-        limits.SECONDS.check(partials.time_seconds.max().item(), f"the sound of {path}")
-        with _errors_of_file(path):
-            require(content.bandwidth.isfinite().all(), "a bandwidth is NaN or infinite")
-        partials, noise = split_bandwidth(partials, content.bandwidth)
-    return SinesAndNoise(partials, noise, content.seconds)
+    return _read(path, split_gaps, with_noise=True)
 
 
-def _read(path: PathLike, split_gaps: bool, kinds: tuple[bytes, ...]) -> _Content:
-    """Sort a file's frames by what they hold, and gather the partials."""
-    content = read_bytes(path)
-    tracks, noise, others = [], [], set()
+def _read(path: PathLike, split_gaps: bool, *, with_noise: bool) -> SinesAndNoise:
+    """Sort a file's frames by what they hold, and gather the partials and perhaps the noise."""
+    content, cannot_read = read_bytes(path), f"cannot read {path}"
+    kinds = (*_KNOWN_FRAMES, noise_frames.KIND) if with_noise else _KNOWN_FRAMES
+    tracks, of_noise, others = [], [], set()
     names: dict[str, str] = {}
-    with _errors_of_file(path):
+    with error_prefix(cannot_read):
         for frame in read_frames(content, kinds):
             for table in (values for kind, values in frame.matrices if kind == b"1NVT"):
                 names |= dict(re.findall(r"(\w+)\t(.*)", table.tobytes().decode("latin-1")))
             if track_frames.holds_tracks(frame):
                 tracks.append(frame)
             elif frame.kind == noise_frames.KIND:
-                noise.append(frame)
+                of_noise.append(frame)
             elif frame.kind not in (b"1NVT", b"1TYP"):
                 others.add(_OTHER_CONTENT.get(frame.kind, ascii(frame.kind.decode("latin-1"))))
         held = " and ".join(sorted(others)[:5]) or "no frames"
@@ -215,13 +194,14 @@ def _read(path: PathLike, split_gaps: bool, kinds: tuple[bytes, ...]) -> _Conten
         check_version(path, names[_VERSION_NAME], FORMAT_VERSION)
         duration = re.fullmatch(r"\d{1,9}(\.\d*)?(e-\d+)?", names.get("Duration", ""))
         seconds = float(duration[0]) if duration else None
-    return _Content(partials, bandwidth, seconds, names, noise)
 
-
-@contextlib.contextmanager
-def _errors_of_file(path: PathLike) -> Iterator[None]:
-    """Put the file's name before the message of any `InputError`."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"cannot read {path}: {error}") from error
+    noise = None
+    if with_noise and (version := names.get(noise_frames.VERSION_NAME)):
+        check_version(f"the noise in {path}", version, noise_frames.FORMAT_VERSION)
+        with error_prefix(cannot_read):
+            noise = noise_frames.read_noise(of_noise, names)
+    if with_noise and noise is None and bandwidth.any():
+        limits.SECONDS.check(partials.time_seconds.max().item(), f"the sound of {path}")
+        require(bandwidth.isfinite().all(), f"{cannot_read}: a bandwidth is NaN or infinite")
+        partials, noise = split_bandwidth(partials, bandwidth)
+    return SinesAndNoise(partials, noise, seconds)

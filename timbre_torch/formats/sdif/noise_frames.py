@@ -19,11 +19,6 @@ VERSION_NAME, HOP_NAME = "TimbreTorchNoiseVersion", "TimbreTorchNoiseHop"
 _STREAM = 1  # a stream holds frames of one type
 
 
-def name_values(noise: NoiseEnvelope) -> dict[str, object]:
-    """The entries of the name-value table that go with the frames."""
-    return {VERSION_NAME: FORMAT_VERSION, HOP_NAME: float(noise.hop_seconds)}
-
-
 def write_noise(noise: NoiseEnvelope) -> Iterator[tuple[float, bytes]]:
     """The time and the frame of each hop of one sound's envelope, with a row for each band."""
     rows = np.empty((len(noise.band_hz), 2), ">f4")

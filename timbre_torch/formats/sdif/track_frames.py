@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.errors import require
-from timbre_torch.formats.sdif.container import Frame, Matrix, float_frame
+from timbre_torch.formats.sdif.container import Frame, float_frame
 from timbre_torch.models import Partials
 from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS
 
@@ -163,16 +163,11 @@ def _stream_points(frames: list[Frame], ours: bool, split_gaps: bool) -> _Points
 
 def _sorted_points(frames: list[Frame]) -> _Points:
     """The rows of one stream's frames, with a track for each index."""
-    matrices: list[Matrix] = []
-    times = []
-    for frame in frames:
-        for matrix in frame.matrices:
-            require(
-                matrix.values.dtype.kind == "f" and matrix.values.shape[1] >= 3,
-                f"its tracks at {frame.time:g} s are not floats for index, frequency and amplitude",
-            )
-            matrices.append(matrix)
-            times.append(frame.time)
+    matrices = [matrix for frame in frames for matrix in frame.matrices]
+    times = [frame.time for frame in frames for _ in frame.matrices]
+    for seconds, (_, values) in zip(times, matrices, strict=True):
+        fault = f"its tracks at {seconds:g} s are not floats for index, frequency and amplitude"
+        require(values.dtype.kind == "f" and values.shape[1] >= 3, fault)
 
     def column(number: int, dtype: type, kinds: tuple[bytes, ...] = KINDS) -> np.ndarray:
         parts = [

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from timbre_torch.errors import InputError, require
+from timbre_torch.formats.note_names import key_number
 from timbre_torch.formats.sfz.preprocessor import FileFinder, Preprocessor
 
 __all__: list[str] = []
@@ -25,8 +26,6 @@ _ALIASES = {"pitch": "tune"}
 _CONTROLLER_TRIGGER = re.compile(r"(?:on|start)_(?:lo|hi)(?:hd)?cc\d+")
 _TOKEN = re.compile(r"<(?P<header>\w+)>|(?<![^\s>])(?P<opcode>[A-Za-z][\w$]*)[ \t]*=")
 _NOTE_NAME = re.compile(r"([a-g])([#♯b♭]?)(-?[0-9])")
-_SEMITONES = {"c": 0, "d": 2, "e": 4, "f": 5, "g": 7, "a": 9, "b": 11}
-_ACCIDENTALS = {"": 0, "#": 1, "♯": 1, "b": -1, "♭": -1}
 # Libraries are often converted to another format and their SFZ files left as they were.
 _SAMPLE_SUFFIXES = (".wav", ".flac", ".ogg", ".aif", ".aiff", ".mp3")
 
@@ -176,8 +175,7 @@ def _velocity(opcodes: dict[str, str], name: str, default: int) -> int:
 def _key(opcodes: dict[str, str], name: str, default: int) -> int:
     """A MIDI number, or a note's name in which c4 is 60."""
     if note := _NOTE_NAME.fullmatch(opcodes.get(name, "")):
-        letter, accidental, octave = note.groups()
-        return 12 * (int(octave) + 1) + _SEMITONES[letter] + _ACCIDENTALS[accidental]
+        return key_number(*note.groups())
     return _number(opcodes, name, default)
 
 

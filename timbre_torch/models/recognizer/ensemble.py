@@ -27,9 +27,8 @@ class Ensemble(nn.Module):
         self.entry = _StackedLinear(members, 2 * num_features, width, generator)
         blocks = [_StackedLinear(members, 3 * width, width, generator) for _ in _DILATIONS]
         self.blocks = nn.ModuleList(blocks)
-        self.own, self.context = (
-            _StackedLinear(members, k * width, width, generator) for k in (1, 2)
-        )
+        self.own = _StackedLinear(members, width, width, generator)
+        self.context = _StackedLinear(members, 2 * width, width, generator)
         self.vote = _StackedLinear(members, width, num_classes, generator)
 
     def hidden_matrices(self) -> list[nn.Parameter]:
@@ -45,9 +44,8 @@ class Ensemble(nn.Module):
         `dropout` is a CPU generator, which turns dropout on.
         """
         features = features * length_mask(lengths, features.shape[1])[..., None]
-        pairs = F.pad(features, (0, 0, 0, features.shape[1] % 2)).reshape(
-            len(features), -1, 2 * features.shape[2]
-        )
+        even = F.pad(features, (0, 0, 0, features.shape[1] % 2))
+        pairs = even.reshape(len(features), -1, 2 * features.shape[2])
         counts, time = (lengths[:, None] + 1) // 2, pairs.shape[1]
         valid = length_mask(counts[:, 0], time)[..., None].to(features)
         hidden = F.gelu(self.entry(pairs.expand(len(self.entry.weight), -1, -1, -1)))

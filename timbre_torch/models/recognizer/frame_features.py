@@ -58,11 +58,10 @@ def partial_features(notes: Profile) -> PartialFeatures:
     pitch_motion = _signed_log(cents / 5) * voiced, _delta(cents / 1.5) * voiced
     octaves = (harmonic_series(notes.f0_hz, power.shape[2]) / 1000).log2()
     register = _distances(octaves[:, :1], -4.5, 2, 8) / 0.9
+    mean_shares = (shares[..., :12] * weights).sum(1, keepdim=True)
     return PartialFeatures(
         shares=shares / 3 + 1.5,
-        centred_shares=_signed_log(
-            shares[..., :12] - (shares[..., :12] * weights).sum(1, keepdim=True)
-        ),
+        centred_shares=_signed_log(shares[..., :12] - mean_shares),
         deltas=_delta(4 * levels[..., :12]),
         envelope=((power @ _band_weights(octaves, 20) + floor).log() - whole) / 3 + 1.5,
         snr=(levels[..., :8] - (noise[..., :8] + floor).log()) / 3 - 1.5,

@@ -60,9 +60,7 @@ class NoteRecognizer(nn.Module):
     # The calibration, under the names of its stored keys.
     log_sharpness: Tensor  # (2,): the log inverse temperature, twice
     pooled_log_sharpness: Tensor  # a further one, for the mean of many notes' log probabilities
-    least_lead: (
-        Tensor  # (2,): the least `logit_margin` of a known instrument, for one note and many
-    )
+    least_lead: Tensor  # (2,): a known instrument's least `logit_margin`, for one note and many
 
     __getattr__ = find_member
 
@@ -138,11 +136,8 @@ class NoteRecognizer(nn.Module):
 
     def _open_set_scores(self, notes: Profile) -> tuple[Tensor, Tensor, Tensor]:
         """The fields of `Recognition`, and the probability (batch,) of another instrument."""
-        scores = (
-            self._member_logits(as_profile(notes, self.log_inverse_temperature))
-            .log_softmax(2)
-            .mean(0)
-        )
+        logits = self._member_logits(as_profile(notes, self.log_inverse_temperature))
+        scores = logits.log_softmax(2).mean(0)
         inverse_temperature = self.log_inverse_temperature.exp()
         log_probabilities = (inverse_temperature * scores[:, :-2]).log_softmax(1)
         return log_probabilities, scores.softmax(1)[:, -1], scores[:, :-1].softmax(1)[:, -1]

@@ -127,9 +127,8 @@ def estimate(chains: GestureChains, descriptors: Descriptors, labels: Tensor) ->
         _m_step(chains, descriptors, _equal_stages(chains, variants), membership)
         for _ in range(_ITERATIONS):
             lattice = chains.lattice(labels, chains.segment_scores(descriptors, labels)[:, 0])
-            _m_step(
-                chains, descriptors, inference.segmental_segment_posteriors(**lattice), membership
-            )
+            posteriors = inference.segmental_segment_posteriors(**lattice)
+            _m_step(chains, descriptors, posteriors, membership)
 
 
 def _fisher_ratios(descriptors: Descriptors, membership: Tensor) -> Tensor:
@@ -184,9 +183,8 @@ def _m_step(
     steps = gram.sum((3, 4))
     class_means = products.sum((1, 3)) / steps.sum(1).clamp_min(1e-6)
     prior = _PRIOR_STEPS * torch.eye(NUM_POINTS, device=gram.device)
-    points = torch.linalg.solve(
-        gram + prior, (products + _PRIOR_STEPS * class_means[:, None, :, None])[..., None]
-    )[..., 0]
+    targets = products + _PRIOR_STEPS * class_means[:, None, :, None]
+    points = torch.linalg.solve(gram + prior, targets[..., None])[..., 0]
     fitted = torch.einsum("ckfp,ckfpq,ckfq->ckf", points, gram, points)
     residual = squares - 2 * (points * products).sum(3) + fitted
     variance = residual.sum((0, 1)).relu() / steps.sum((0, 1)).clamp_min(1) + _VARIANCE_FLOOR

@@ -97,9 +97,8 @@ class CurveClassifier(nn.Module):
             `Contours` (batch, time), in cents and in sones.
         """
         pitch_tracker = pitch_tracker or self.settings.get("pitch_tracker", "hmm")
-        return gesture_contours(
-            waveform, sample_rate, lengths, pitch_tracker, method or self.method
-        )
+        method = method or self.method
+        return gesture_contours(waveform, sample_rate, lengths, pitch_tracker, method)
 
 
 class SegmentalClassifier(CurveClassifier):

@@ -35,10 +35,6 @@ class Descriptors(NamedTuple):
     presence: Tensor
     """From 0 for a missing value to 1."""
 
-    def select(self, rows: Tensor | slice) -> "Descriptors":
-        """Those of some gestures."""
-        return Descriptors(self.values[rows], self.presence[rows])
-
     def keep_only(self, used: Tensor | None) -> "Descriptors":
         """With all but the `used` (descriptors,) missing. None uses all."""
         return self if used is None else self._replace(presence=self.presence * used)

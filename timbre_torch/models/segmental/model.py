@@ -68,9 +68,8 @@ class SegmentalModel(nn.Module):
             slopes = [math.radians(degrees) for degrees in range(-80, 81, 20)]
             lines = torch.tensor(list(itertools.product(slopes, repeat=num_descriptors)))
             primitives = lines[:, None].expand(-1, 2, -1)
-        shapes = as_like(
-            "primitives", primitives, torch.empty(0, device=device_of(primitives))
-        ).detach()
+        like = torch.empty(0, device=device_of(primitives))  # of the default type
+        shapes = as_like("primitives", primitives, like).detach()
         require(
             shapes.ndim in (2, 3) and shapes.numel() and shapes.isfinite().all(),
             "primitives must be finite angles (primitives, points), perhaps by descriptor, "
@@ -154,10 +153,8 @@ class SegmentalModel(nn.Module):
         """The arguments for inference, and which frames are not padding."""
         angles, counts = self._batch(angles, lengths)
         check_lengths(counts, angles.shape[1])
-        valid, covered = (
-            length_mask(counts, angles.shape[1]),
-            self._reachable_lengths(counts.tolist()),
-        )
+        valid = length_mask(counts, angles.shape[1])
+        covered = self._reachable_lengths(counts.tolist())
         present = valid[..., None] & ~angles.isnan()
         extra = (0, 0, 0, max(0, max(covered) - angles.shape[1]))
         angles, present = F.pad(angles.where(present, 0), extra), F.pad(present, extra)

@@ -1,6 +1,5 @@
 """The controls that drive the synthesis frame by frame, from a caller's curves."""
 
-import math
 from typing import NamedTuple
 
 import torch
@@ -56,13 +55,6 @@ def broadcast_rows(name: str, values: ArrayLike | float, like: Tensor) -> Tensor
     require(shape in ((1,), like.shape[: values.ndim]), fault)
     is_by_row = values.ndim == 1 and like.ndim == 2
     return (values[:, None] if is_by_row else values).expand_as(like)
-
-
-def require_non_negative(**options: float | None) -> None:
-    """Refuse any of the `options` that is negative or not finite. None passes."""
-    for name, value in options.items():
-        fits = value is None or 0 <= value < math.inf
-        require(fits, f"{name} must be finite and not negative, not {value}")
 
 
 def frame_controls(

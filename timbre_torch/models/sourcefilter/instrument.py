@@ -162,7 +162,7 @@ def _observations(
         index = torch.full_like(sound.onset, instrument)
         controls = _mean_controls(notes, playable.contour.struck[index])
         along = playable.frame_coordinates(index, controls, model.dynamic_range)
-        # Each note counts once, and within it the long and loud stretches count for most.
+        # Each note counts once, and within it the long and loud segments count for most.
         loudness = (1 + controls.level_db / 60).clamp_min(0.1)
         time_weights = sound.widths.clamp_max(_FULL_WEIGHT_FRAMES) * loudness
         time_weights = time_weights / time_weights.sum(1, keepdim=True)
@@ -185,7 +185,7 @@ def _observations(
 
 
 def _mean_controls(notes: Example, struck: Tensor) -> Controls:
-    """The mean controls (notes, stretches) of each stretch."""
+    """The mean controls (notes, segments) of each segment."""
     level_db, probes = notes.sound.level_db, notes.sound.probes
 
     def mean(curve: Tensor) -> Tensor:

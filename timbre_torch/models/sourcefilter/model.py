@@ -24,25 +24,15 @@ from timbre_torch.arguments import (
 )
 from timbre_torch.audio.mixed_precision import without_autocast
 from timbre_torch.compat.pickles import restore_source_filter
-from timbre_torch.errors import require, require_choice
+from timbre_torch.errors import require, require_choice, require_non_negative
 from timbre_torch.features import Harmonics, PartialEnvelopes, harmonics, note_pitch
 from timbre_torch.features.batches import check_batch
 from timbre_torch.features.envelope import EXCITATIONS, as_envelopes, partial_envelopes
 from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.harmonic import harmonic_series
 from timbre_torch.models.settings import settings_of
-from timbre_torch.models.sourcefilter.controls import (
-    as_curves,
-    broadcast_rows,
-    frame_controls,
-    require_non_negative,
-)
-from timbre_torch.models.sourcefilter.note_curves import (
-    Modulation,
-    NoteCurves,
-    is_struck,
-    shape_notes,
-)
+from timbre_torch.models.sourcefilter.controls import as_curves, broadcast_rows, frame_controls
+from timbre_torch.models.sourcefilter.note_curves import Modulation, NoteCurves, shape_notes
 from timbre_torch.models.sourcefilter.playable.parts import Playable
 from timbre_torch.models.sourcefilter.rendering import synthesize
 from timbre_torch.models.sourcefilter.source_and_filter import (
@@ -445,7 +435,7 @@ class SourceFilterModel(nn.Module):
         index = self._index(instrument, f0_hz.shape[:-1].numel())
         dynamic = self._dynamic_or_mean(index, dynamic, f0_hz)
         gain_db = broadcast_rows("gain_db", gain_db, f0_hz)
-        struck = is_struck(self.playable, self.contour)[index]
+        struck = self._struck[index]
         controls, gain = frame_controls(f0_hz, level_db, dynamic, gain_db, onsets, lengths, struck)
         seeds, rate = row_seeds(seed, len(index), index.device), as_rate(sample_rate)
         with without_autocast(f0_hz):
@@ -468,6 +458,11 @@ class SourceFilterModel(nn.Module):
     def _filter(self) -> Filter:
         splines = self.filter_octaves, self._filter_segments, self.filter_order
         return Filter(self.filter_db, self.range_hz, self.max_hz, *splines)
+
+    @property
+    def _struck(self) -> Tensor:
+        """(instruments,): whether the notes die away by themselves."""
+        return self.contour[:, 1] > 0 if self.playable is None else self.playable.contour.struck
 
     def _index(self, instrument: Instrument, batch: int) -> Tensor:
         """The number (batch,) of each row's instrument, on the model's device."""

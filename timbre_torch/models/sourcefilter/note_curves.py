@@ -94,18 +94,6 @@ def shape_notes(
     return NoteCurves(f0_hz, level_db, lengths)
 
 
-def is_struck(playable: Playable | None, contour: Tensor) -> Tensor:
-    """(instruments,): whether the notes die away by themselves."""
-    return contour[:, 1] > 0 if playable is None else playable.contour.struck
-
-
-def release_seconds(playable: Playable | None, contour: Tensor, instrument: int) -> float:
-    """How long the instrument sounds on, once a key is let go."""
-    if playable is not None:
-        return float(playable.contour.release_seconds[instrument])
-    return min(2 * max(float(contour[instrument, 2]), 2 * HOP_SECONDS), 0.4)
-
-
 def _plain_contour(contour: Tensor, time: Tensor, seconds: Tensor) -> Tensor:
     """The level (batch, time) of a model that is not `playable`, from its three numbers."""
     attack, decay, release = contour[..., None].unbind(1)

@@ -65,9 +65,8 @@ def note_contour(group: NoteGroup, cents: np.ndarray) -> np.ndarray:
 
 def smooth(curve: np.ndarray, seconds: float) -> np.ndarray:
     """`curve` (time,) smoothed over `seconds`, and missing where it was."""
-    return np.where(
-        np.isfinite(curve), smooth_curve(torch.from_numpy(curve), seconds).numpy(), np.nan
-    )
+    smoothed = smooth_curve(torch.from_numpy(curve), seconds).numpy()
+    return np.where(np.isfinite(curve), smoothed, np.nan)
 
 
 def find_bends(

@@ -120,9 +120,8 @@ def _join_tremolos(groups: list[NoteGroup], level_db: np.ndarray) -> list[NoteGr
 
     def is_tremolo(run: list[NoteGroup]) -> bool:
         is_quick = np.median(np.diff([group.start for group in run])) <= _STROKE_FRAMES
-        return bool(
-            is_quick or fit_sinusoid(level_db[run[0].start : run[-1].stop], _SMOOTH_TREMOLO)
-        )
+        own_db = level_db[run[0].start : run[-1].stop]
+        return bool(is_quick or fit_sinusoid(own_db, _SMOOTH_TREMOLO))
 
     result = []
     for run in _runs(groups, [repeats(*pair) for pair in pairwise(groups)]):

@@ -1,7 +1,7 @@
 """Cutting recordings into notes, and scoring each note by a classifier."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import torch
@@ -55,9 +55,7 @@ class NoteScores(NamedTuple):
 
     def select(self, rows: Tensor) -> "NoteScores":
         """Those notes."""
-        tensors = {name: own for name, own in self._asdict().items() if isinstance(own, Tensor)}
-        chosen: dict[str, Any] = {name: values[rows] for name, values in tensors.items()}
-        return self._replace(**chosen)
+        return self._make(own[rows] if isinstance(own, Tensor) else own for own in self)
 
 
 def score_notes(
@@ -102,9 +100,8 @@ def _score_single_notes(
     notes = []
     for row, (start, _) in spans.items():
         # Other models take a single note from the start of its file.
-        skipped = (
-            start - _LEAD_SECONDS if supports_rejection(model) and start > _LATE_SECONDS else 0
-        )
+        is_late = supports_rejection(model) and start > _LATE_SECONDS
+        skipped = start - _LEAD_SECONDS if is_late else 0
         notes.append(sounds[row][round(skipped * sample_rate) :])
     scores, none, other = _score_batch(model, notes, sample_rate)
     if supports_rejection(model):

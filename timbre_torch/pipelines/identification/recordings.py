@@ -6,22 +6,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from timbre_torch.arguments import (
-    ArrayLike,
-    as_whole_rate,
-)
+from timbre_torch.arguments import ArrayLike, as_whole_rate
 from timbre_torch.audio.waveforms import as_waveform
 from timbre_torch.errors import require
 from timbre_torch.features.batches import check_batch
 from timbre_torch.models.segmental.classifier import CurveClassifier
 from timbre_torch.models.storage import pretrained
-from timbre_torch.pipelines.identification.decision import (
-    Decision,
-    decide_label,
-    group_by_player,
-    mix_players,
-    pool_scores,
-)
+from timbre_torch.pipelines.identification import decision
 from timbre_torch.pipelines.identification.note_scores import Classifier, NoteScores, score_notes
 
 __all__ = ["Identification", "Passage", "identify"]
@@ -130,13 +121,13 @@ def _default_model(device: torch.device) -> nn.Module:
 
 
 def _identify_notes(model: Classifier, notes: NoteScores) -> Identification:
-    players = [0] if len(notes.weight) == 1 else group_by_player(notes).tolist()
+    players = [0] if len(notes.weight) == 1 else decision.group_by_player(notes).tolist()
     own_notes = {player: notes.select(torch.tensor(players) == player) for player in set(players)}
-    posteriors = {player: pool_scores(model, own) for player, own in own_notes.items()}
-    decisions = {player: decide_label(model, own) for player, own in posteriors.items()}
+    posteriors = {player: decision.pool_scores(model, own) for player, own in own_notes.items()}
+    decisions = {player: decision.decide_label(model, own) for player, own in posteriors.items()}
     weights = [float(own.weight.sum()) for own in own_notes.values()]
-    whole = mix_players([*posteriors.values()], weights)
-    label, probability, family = decide_label(model, whole)
+    whole = decision.mix_players([*posteriors.values()], weights)
+    label, probability, family = decision.decide_label(model, whole)
     return Identification(
         label=label,
         probability=probability,
@@ -149,14 +140,13 @@ def _identify_notes(model: Classifier, notes: NoteScores) -> Identification:
     )
 
 
-def _passages(notes: NoteScores, decisions: list[Decision]) -> list[Passage]:
+def _passages(notes: NoteScores, decisions: list[decision.Decision]) -> list[Passage]:
     passages: list[Passage] = []
-    for start, end, decision in zip(
-        notes.start.tolist(), notes.end.tolist(), decisions, strict=True
-    ):
+    starts, ends = notes.start.tolist(), notes.end.tolist()
+    for start, end, (label, probability, _) in zip(starts, ends, decisions, strict=True):
         last = passages[-1] if passages else None
-        if last and last.label == decision.label and start - last.end < _LONG_REST_SECONDS:
+        if last and last.label == label and start - last.end < _LONG_REST_SECONDS:
             passages[-1] = last._replace(end=end)
         else:
-            passages.append(Passage(start, end, decision.label, decision.probability))
+            passages.append(Passage(start, end, label, probability))
     return passages

@@ -14,7 +14,6 @@ from timbre_torch.features.full_band import HOP_SECONDS
 from timbre_torch.features.pitch import hz_to_midi, midi_to_hz
 from timbre_torch.formats.midi_tune import TuneNote
 from timbre_torch.models.sourcefilter.model import SourceFilterModel
-from timbre_torch.models.sourcefilter.note_curves import is_struck, release_seconds
 from timbre_torch.note_event import NoteEvent
 
 __all__: list[str] = []
@@ -131,8 +130,11 @@ def _sounding_seconds(
     model: SourceFilterModel, instrument: int, notes: Sequence[NoteEvent]
 ) -> list[float]:
     """How long each of the `notes`, which are in order, sounds with its release."""
-    release = release_seconds(model.playable, model.contour, instrument)
-    struck = bool(is_struck(model.playable, model.contour)[instrument])
+    if model.playable is None:
+        release = min(2 * max(float(model.contour[instrument, 2]), 2 * HOP_SECONDS), 0.4)
+    else:
+        release = float(model.playable.contour.release_seconds[instrument])
+    struck = bool(model._struck[instrument])
     seconds = []
     next_start: dict[float, float] = {}
     for note in reversed(notes):
@@ -196,6 +198,5 @@ def _render_notes(
         bend[row], gain[row] = note.bend_semitones.at(time), note.gain_db.at(time)
     f0_hz = curves.f0_hz[:, :frames] * like.new_tensor(2 ** (bend / 12))
     level_db, fader_db = level_db[:, :frames], like.new_tensor(gain + gain_db)
-    return model.render(
-        name, f0_hz, level_db, lengths, gain_db=fader_db, **shared, **options.for_render(rate)
-    )
+    keywords = shared | options.for_render(rate)
+    return model.render(name, f0_hz, level_db, lengths, gain_db=fader_db, **keywords)

@@ -39,10 +39,8 @@ def drop_noise_tracks(
     frame = (time / floor.hop_seconds).round().long().clamp(0, len(floor.density) - 1)
 
     def track_means(values: Tensor) -> Tensor:
-        return (
-            _group_sums(values.to(partials.amplitude), track, partials.num_tracks)
-            / track.bincount()
-        )
+        sums = _group_sums(values.to(partials.amplitude), track, partials.num_tracks)
+        return sums / track.bincount()
 
     windows = (time[born.roll(-1)] - time[born]) / window_seconds
     prominence_db = track_means(_prominence_db(partials, frame, floor, window_seconds))

@@ -18,12 +18,7 @@ from timbre_torch.features.pitch.tracker import prepare_batch, track_blocks
 from timbre_torch.inference import segmental_frame_posteriors, segmental_viterbi
 from timbre_torch.models.note_finder import BODY, ONSET, REST, TEXTURES, NoteNetwork, input_features
 from timbre_torch.note_event import NoteEvent
-from timbre_torch.pipelines.transcription.refinement import (
-    estimate_pitch,
-    note_frames,
-    pitch_steps,
-    refine_times,
-)
+from timbre_torch.pipelines.transcription import refinement
 
 __all__ = ["find_notes"]
 
@@ -167,13 +162,14 @@ def _transcribe_path(path: np.ndarray, onsets: np.ndarray, frames: FrameAnalysis
     notes, speech = [], []
     for note in candidates:
         if note.level_db >= min_db:
-            own = texture[note_frames(note)]
+            own = texture[refinement.note_frames(note)]
             melody_probability = np.sqrt(own[:, _MELODY].mean() * texture_shares[_MELODY])
             notes.append(note._replace(confidence=float(note.confidence * melody_probability)))
             speech.append(float(own[:, _SPEECH].mean()))
     other_texture = max(WARNINGS, key=lambda name: texture_shares[TEXTURES.index(name)])
     warning = None if texture_shares[_MELODY] > _MIN_MELODY_SHARE else WARNINGS[other_texture]
-    return Transcription(refine_times(notes, onsets, midi, level_db), warning, tuple(speech))
+    notes = refinement.refine_times(notes, onsets, midi, level_db)
+    return Transcription(notes, warning, tuple(speech))
 
 
 def _candidate_notes(
@@ -186,13 +182,14 @@ def _candidate_notes(
     stops = boundaries[boundaries.searchsorted(starts, side="right")]
     notes = []
     for onset, offset in zip(starts.tolist(), stops.tolist(), strict=True):
-        steps = pitch_steps(midi[onset:offset], pitch_confidence[onset:offset])
+        steps = refinement.pitch_steps(midi[onset:offset], pitch_confidence[onset:offset])
         for start, stop in pairwise([onset, *(onset + step for step in steps), offset]):
-            pitch, support = estimate_pitch(midi[start:stop], pitch_confidence[start:stop])
+            own = slice(start, stop)
+            pitch, support = refinement.estimate_pitch(midi[own], pitch_confidence[own])
             onset_mass = onsets[max(0, start - _ONSET_RADIUS) : start + _ONSET_RADIUS + 1].sum()
             min_mass = 0 if start == onset else _STEP_PROBABILITY
             confidence = support * float(np.clip(onset_mass, min_mass, 1))
             if stop - start >= _SHORT_FRAMES or confidence >= _MIN_SHORT_CONFIDENCE:
-                times, peak_db = (start / FRAME_RATE, stop / FRAME_RATE), level_db[start:stop].max()
+                times, peak_db = (start / FRAME_RATE, stop / FRAME_RATE), level_db[own].max()
                 notes.append(NoteEvent(*times, pitch, float(peak_db), confidence))
     return notes

@@ -6,6 +6,7 @@ A note's weights factor in the same way, so its normal equations are Kronecker p
 """
 
 import functools
+import math
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
@@ -69,7 +70,7 @@ class SplineSum(nn.Module):
         self.axes, self.terms = axes, terms
         self.coefficients = nn.ParameterDict()
         for name, products in terms.items():
-            columns = sum(self._size(product) for product in products)
+            columns = sum(math.prod(axes[axis].size for axis in product) for product in products)
             self.coefficients[name] = nn.Parameter(torch.zeros(count, axes[name].size, columns))
 
     def forward(self, index: Tensor, across: Coordinates, along: Coordinates) -> Tensor:
@@ -98,9 +99,6 @@ class SplineSum(nn.Module):
         for name, rows in self._rows().items():
             own = self.coefficients[name][instrument]
             own.copy_(solution[rows].view_as(own))
-
-    def _size(self, product: tuple[str, ...]) -> int:
-        return torch.Size(self.axes[name].size for name in product).numel()
 
     def _rows(self) -> dict[str, slice]:
         """Where each axis across has its coefficients among the unknowns."""
