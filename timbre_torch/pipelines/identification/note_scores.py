@@ -55,7 +55,7 @@ class NoteScores(NamedTuple):
 
     def select(self, rows: Tensor) -> "NoteScores":
         """Those notes."""
-        return self._make(own[rows] if isinstance(own, Tensor) else own for own in self)
+        return NoteScores._make(own[rows] if isinstance(own, Tensor) else own for own in self)
 
 
 def score_notes(
