@@ -58,9 +58,10 @@ def as_chain(
         log_final = log_emissions.new_zeros(states)
     for name, ends in (("log_initial", log_initial), ("log_final", log_final)):
         if ends.shape[-1:] != (states,):
-            raise shape_error(name, ends, f"(..., {states}), {_emissions_shape(log_emissions)}")
+            wanted = f"(..., {states}), as log_emissions is {tuple(log_emissions.shape)}"
+            raise shape_error(name, ends, wanted)
     if log_transition.shape[-2:] != (states, states):
-        wanted = f"(..., {states}, {states}), {_emissions_shape(log_emissions)}"
+        wanted = f"(..., {states}, {states}), as log_emissions is {tuple(log_emissions.shape)}"
         raise shape_error("log_transition", log_transition, wanted)
     if log_transition.ndim <= log_emissions.ndim:
         log_transition = log_transition.unsqueeze(-3)
@@ -80,10 +81,10 @@ def as_chain(
     batch = tuple(leading)
     for name, shape in shapes.items():
         if (wider := _broadcast(batch, tuple(shape)) if shape else batch) is None:
+            found = ", ".join(f"{key} {tuple(value.shape)}" for key, value in given.items())
             raise InputError(
-                f"the batch dimensions {tuple(shape)} of {name} do not fit {batch}, in "
-                f"{_shapes(given)}. Transitions for each step need one dimension more than "
-                "log_emissions"
+                f"the batch dimensions {tuple(shape)} of {name} do not fit {batch}, in {found}. "
+                "Transitions for each step need one dimension more than log_emissions"
             )
         batch = wider
 
@@ -145,14 +146,6 @@ def as_lengths(lengths: ArrayLike | None, time: int, device: torch.device) -> Te
     return as_integers("lengths", lengths, device)
 
 
-def batch_lengths(lengths: ArrayLike | None, batch: int, time: int, device: torch.device) -> Tensor:
-    """`as_lengths`, with one for each of a `batch`."""
-    counts = as_lengths(lengths, time, device)
-    if lengths is not None and counts.shape != (batch,):
-        raise shape_error("lengths", counts, f"({batch},)")
-    return counts.expand(batch)
-
-
 def check_lengths(lengths: Tensor, time: int) -> None:
     """Refuse lengths outside 1 to `time`. This waits for the device."""
     if lengths.numel():
@@ -169,11 +162,3 @@ def _broadcast(left: tuple[int, ...], right: tuple[int, ...]) -> tuple[int, ...]
     if any(a != b and a != 1 and b != 1 for a, b in pairs):
         return None
     return tuple(b if a == 1 else a for a, b in pairs)
-
-
-def _emissions_shape(log_emissions: Tensor) -> str:
-    return f"as log_emissions is {tuple(log_emissions.shape)}"
-
-
-def _shapes(given: dict[str, Tensor]) -> str:
-    return ", ".join(f"{name} {tuple(value.shape)}" for name, value in given.items())

@@ -6,15 +6,11 @@ from torch import Tensor
 
 from timbre_torch.inference.hmm import plain
 from timbre_torch.inference.hmm.chain import Chain
-from timbre_torch.kernels.cpu.hmm import packed, two_states
-from timbre_torch.kernels.cpu.hmm.backward import empty_tally
-from timbre_torch.kernels.cpu.hmm.backward import smooth as smooth_kernel
+from timbre_torch.kernels.cpu.hmm import backward, packed
+from timbre_torch.kernels.cpu.hmm import forward as sum_product
+from timbre_torch.kernels.cpu.hmm import viterbi as max_product
 from timbre_torch.kernels.cpu.hmm.batch import Batch
-from timbre_torch.kernels.cpu.hmm.forward import forward as forward_kernel
 from timbre_torch.kernels.cpu.hmm.layout import empty_layout
-from timbre_torch.kernels.cpu.hmm.sum_product import empty_block
-from timbre_torch.kernels.cpu.hmm.viterbi import empty_trellis
-from timbre_torch.kernels.cpu.hmm.viterbi import viterbi as viterbi_kernel
 from timbre_torch.kernels.cpu.jit import run_jobs
 from timbre_torch.kernels.cpu.simd import VECTOR_BYTES
 
@@ -75,8 +71,9 @@ def smooth(chain: Chain, predicted: Tensor, weight: Tensor, count: bool) -> tupl
 
     def work(job: int) -> None:
         layout, rows = empty_layout(states, dtype), jobs[job]
-        room = layout, empty_block(len(rows), states, dtype), empty_tally(layout, states)
-        smooth_kernel(batch, rows, *room, kept, weights, posteriors, counts[job % tables])
+        block = sum_product.empty_block(len(rows), states, dtype)
+        room = layout, block, backward.empty_tally(layout, states)
+        backward.smooth(batch, rows, *room, kept, weights, posteriors, counts[job % tables])
 
     run_jobs(work, range(len(jobs)))
     total = np.zeros_like(batch.transition)
@@ -92,20 +89,20 @@ def _run(batch: Batch, *, best: bool, trace: bool, keep: bool) -> tuple[np.ndarr
     score, path = np.empty(sequences), np.empty((sequences, time * trace), np.int64)
     predicted = np.empty((sequences, time, states * keep), dtype)
     in_one_vector = states * dtype.itemsize <= VECTOR_BYTES and batch.transition.shape[1] == 1
-    packs = in_one_vector and (not best or (trace and states <= packed.MOST_PATH_STATES))
+    packs = in_one_vector and (not best or (trace and states <= packed.MAX_PATH_STATES))
 
     def work(rows: np.ndarray) -> None:
         if packs and best and states == 2:
-            two_states.viterbi(batch, rows, score, path)
+            max_product.two_states(batch, rows, score, path)
         elif packs:
             pack = packed.empty_pack(len(rows), time * trace, states, dtype)
             packed.run(batch, rows, pack, score, path, predicted)
         elif best:
-            layout, trellis = empty_layout(states, dtype), empty_trellis(time, states, dtype)
-            viterbi_kernel(batch, rows, layout, trellis, score, path, predicted)
+            room = empty_layout(states, dtype), max_product.empty_trellis(time, states, dtype)
+            max_product.viterbi(batch, rows, *room, score, path, predicted)
         else:
-            layout, block = empty_layout(states, dtype), empty_block(len(rows), states, dtype)
-            forward_kernel(batch, rows, layout, block, score, predicted)
+            block = sum_product.empty_block(len(rows), states, dtype)
+            sum_product.forward(batch, rows, empty_layout(states, dtype), block, score, predicted)
 
     run_jobs(work, _jobs(batch))
     return score.astype(dtype), path, predicted.reshape(sequences, time * keep, states)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from timbre_torch.arguments import ArrayLike, shape_error
 from timbre_torch.errors import require
-from timbre_torch.inference.hmm.chain import as_scores, batch_lengths
+from timbre_torch.inference.hmm.chain import as_lengths, as_scores
 
 __all__: list[str] = []
 
@@ -83,9 +83,11 @@ def as_lattice(
     segments = duration.new_zeros(batch, time, states, 0)
     if log_segments is not None:
         segments = spread("log_segments", time, states, count, optional_batch=False)
-    counts = batch_lengths(lengths, batch, time, frames.device)
+    counts = as_lengths(lengths, time, frames.device)
+    if lengths is not None and counts.shape != (batch,):
+        raise shape_error("lengths", counts, f"({batch},)")
     chain = spread("log_initial", states), spread("log_transition", states, states)
-    lattice = Lattice(*chain, duration, last, emissions, segments, counts)
+    lattice = Lattice(*chain, duration, last, emissions, segments, counts.expand(batch))
     return lattice, check_durations(range(1, count + 1) if durations is None else durations, count)
 
 

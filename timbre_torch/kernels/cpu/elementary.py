@@ -177,3 +177,6 @@ def by_width(values: dict[int, float]) -> Any:
         return array.dtype(array), lambda context, *_: context.get_constant(array.dtype, value)
 
     return constant
+
+
+power_range = by_width({bits: float(octaves) for bits, octaves in POWER_RANGE.items()})

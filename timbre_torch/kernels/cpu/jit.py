@@ -16,7 +16,6 @@ __all__: list[str] = []
 
 Array = np.ndarray
 Job = TypeVar("Job")
-Result = TypeVar("Result")
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -94,16 +93,16 @@ class _CompileListener(event.Listener):
 event.register("numba:compile", _CompileListener())
 
 
-def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
-    """`work` of each job, in order. Each thread takes the next job as it comes free."""
+def run_jobs(work: Callable[[Job], None], jobs: Sequence[Job]) -> None:
+    """Call `work` on each job. Each thread takes the next job as it comes free."""
     if len(jobs) == 1:
-        return [work(jobs[0])]
-    results: list[Any] = [None] * len(jobs)
-    pending = iter(range(len(jobs)))
+        work(jobs[0])
+        return
+    pending = iter(jobs)
 
     def drain() -> None:
-        for index in pending:
-            results[index] = work(jobs[index])
+        for job in pending:
+            work(job)
 
     import torch  # which a process that only compiles does without
 
@@ -113,7 +112,6 @@ def run_jobs(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]
     for future in futures:
         if not future.cancel():
             future.result()
-    return results
 
 
 def _index_or_empty(load_index: Callable[[], dict[Any, str]]) -> dict[Any, str]:

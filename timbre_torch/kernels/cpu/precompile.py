@@ -19,7 +19,7 @@ import numpy as np
 from timbre_torch.kernels.cpu import jit, segmental, sinusoids
 from timbre_torch.kernels.cpu.hmm import layout, viterbi
 from timbre_torch.kernels.cpu.hmm.batch import Batch
-from timbre_torch.kernels.cpu.partials import crossings, guides, links, mending, tracks
+from timbre_torch.kernels.cpu.partials import crossings, guides, mending, tracks
 
 __all__: list[str] = []
 
@@ -62,7 +62,7 @@ def _tracking() -> tuple[Calls, Calls]:
     points, room = sinusoids.Track(_F64[1], _F64[1], _F64[1]), sinusoids.empty_room(1)
     for_child = {
         crossings.join_crossings: (crossings.LinkedPeaks(_F32[2], *peaks), 1.0, 1, 1.0),
-        links.linked_tracks: (_I16[2], 1),
+        tracks.linked_tracks: (_I16[2], 1),
         mending.regrow: (grid, guides.empty_guides(1, 1, 1.0, 1.0), _I64[1], 1),
         mending.number_leftovers: (grid, 1),
         tracks.contrasts_db: (_F32[2], _F32[2], _I32[2], 1, 1.0),

@@ -78,9 +78,8 @@ def _tile(context: Any, builder: Any, vector: Any, matrices: Any, sizes: Any, ac
         return builder.gep(start, [builder.mul(row, down)])
 
     def vector_at(row: Any, number: int) -> Any:
-        return builder.bitcast(
-            builder.gep(row, [inner.type(number * vector.lanes)]), real.as_pointer()
-        )
+        start = builder.gep(row, [inner.type(number * vector.lanes)])
+        return builder.bitcast(start, real.as_pointer())
 
     # Hidden, each row keeps its own register, where LLVM would add its way from one to the next.
     rows = [hide(builder, row_of(left, inner.type(row))) for row in range(height)]

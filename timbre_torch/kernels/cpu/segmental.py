@@ -48,7 +48,7 @@ def _reduce(scores: Array, best: bool) -> Any:
         value = v.load_within(scores, d, -inf)
         top, invalid = v.maximum(top, value), v.where(value < inf, invalid, 1)
     highest = v.largest(top)
-    if v.first_lane(invalid > 0) < v.lanes(scores):
+    if v.count(invalid > 0):
         return nan
     if best or highest == -inf:
         return highest

@@ -128,18 +128,6 @@ def store_within(typing: Any, row: Any, start: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def broadcast_item(typing: Any, row: Any, index: Any) -> Any:
-    """row[index] in every lane. Bounds are not checked."""
-    vector = vector_of(row)
-
-    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        data = context.make_array(row)(context, builder, values[0]).data
-        return simd.splat(builder, builder.load(builder.gep(data, [values[1]])), vector.lanes)
-
-    return vector(row, types.intp), build
-
-
-@intrinsic
 def item(typing: Any, row: Any, index: Any) -> Any:
     """row[index], without the test for a negative index. Bounds are not checked."""
 
@@ -193,18 +181,6 @@ def where(typing: Any, test: Any, vector: Any, other: Any) -> Any:
         return builder.select(*values[:2], as_vector(context, builder, values[2], other, vector))
 
     return vector(test, vector, other), build
-
-
-@intrinsic
-def first_lane(typing: Any, test: Any) -> Any:
-    """The first lane in which `test` holds, or the number of lanes."""
-
-    def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        bits = builder.bitcast(values[0], ir.IntType(test.lanes))
-        count = builder.cttz(bits, ir.IntType(1)(0))
-        return builder.zext(count, context.get_value_type(types.intp))
-
-    return types.intp(test), build
 
 
 @intrinsic

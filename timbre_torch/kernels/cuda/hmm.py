@@ -7,7 +7,7 @@ address is one 64-bit start plus a tile of 32-bit offsets, since a tile of 64-bi
 import triton
 import triton.language as tl
 
-from timbre_torch.kernels.cuda.tiles import IMPOSSIBLE, combine, faulty, kernel, peak, shares
+from timbre_torch.kernels.cuda.tiles import IMPOSSIBLE, combine, faulty, finite_max, kernel, softmax
 
 __all__: list[str] = []
 
@@ -40,7 +40,7 @@ def _filter(
         tl.store(predicted + t * states + lanes, current, real & (wanted != 0))
         belief = current + tl.load(emissions + t * states + lanes, real, IMPOSSIBLE)
         faults |= faulty(belief)
-        shift = peak(belief, 0)
+        shift = finite_max(belief, 0)
         belief -= shift
         total += shift.to(tl.float64)
         if t + 1 < length:
@@ -95,7 +95,7 @@ def _belief(
     predicted: tl.tensor, emissions: tl.tensor, frame: tl.tensor, real: tl.tensor
 ) -> tl.tensor:
     belief = tl.load(predicted + frame, real, IMPOSSIBLE) + tl.load(emissions + frame, real, 0.0)
-    return belief - peak(belief, 0)
+    return belief - finite_max(belief, 0)
 
 
 @kernel
@@ -124,7 +124,7 @@ def smooth(
     moves = tl.load(transition + group + table, both, IMPOSSIBLE)
     frame = (row * time + t) * states + lanes
     ends = tl.load(final + row * states + lanes, real, IMPOSSIBLE)
-    posterior = shares(_belief(predicted, emissions, frame, real) + ends)
+    posterior = softmax(_belief(predicted, emissions, frame, real) + ends)
     tl.store(posteriors + frame, posterior * weight, real)
     recent = tl.zeros_like(moves)
     while t > 0:
@@ -134,7 +134,7 @@ def smooth(
         if steps > 1:
             moves = tl.load(transition + step + table, both, IMPOSSIBLE)
         belief = _belief(predicted, emissions, frame, real)
-        pairs = shares(belief[:, None] + moves) * posterior[None, :]
+        pairs = softmax(belief[:, None] + moves) * posterior[None, :]
         posterior = tl.sum(pairs, 1)
         mass = tl.sum(posterior, 0)
         posterior /= tl.where(mass == 0, 1.0, mass)

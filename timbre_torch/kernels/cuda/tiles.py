@@ -22,7 +22,7 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 @triton.jit
-def peak(scores: tl.tensor, axis: tl.constexpr) -> tl.tensor:
+def finite_max(scores: tl.tensor, axis: tl.constexpr) -> tl.tensor:
     """The largest score, or 0 where all are -inf."""
     top = tl.max(scores, axis)
     return tl.where(top == IMPOSSIBLE, 0.0, top)
@@ -34,7 +34,7 @@ def combine(scores: tl.tensor, axis: tl.constexpr, BEST: tl.constexpr) -> tl.ten
     if BEST:
         result = tl.max(scores, axis)
     else:
-        top = peak(scores, axis)
+        top = finite_max(scores, axis)
         result = top + tl.log(tl.sum(tl.exp(scores - tl.expand_dims(top, axis)), axis))
     return result
 
@@ -50,9 +50,9 @@ def merge(first: tl.tensor, second: tl.tensor, BEST: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def shares(scores: tl.tensor) -> tl.tensor:
+def softmax(scores: tl.tensor) -> tl.tensor:
     """Softmax along the first axis; zeros where all are -inf."""
-    weights = tl.exp(scores - tl.expand_dims(peak(scores, 0), 0))
+    weights = tl.exp(scores - tl.expand_dims(finite_max(scores, 0), 0))
     mass = tl.expand_dims(tl.sum(weights, 0), 0)
     return weights / tl.where(mass == 0, 1.0, mass)
 

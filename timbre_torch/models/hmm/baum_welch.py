@@ -200,9 +200,8 @@ def train_restarts(records: Sequence[BaumWelch], batch: SequenceBatch) -> BaumWe
 def mean_log_likelihoods(models: Sequence[HMMBase], batch: SequenceBatch) -> Tensor:
     """The log-likelihood (models,) of `batch` in nats a frame."""
     scores = models[0]._stacked_likelihoods(_stacked_scores(models, batch), batch.lengths)
-    scores = scores.to(accumulation_dtype(scores.device)).nan_to_num(
-        -_IMPOSSIBLE_COST, 0, -_IMPOSSIBLE_COST
-    )
+    scores = scores.to(accumulation_dtype(scores.device))
+    scores = scores.nan_to_num(nan=-_IMPOSSIBLE_COST, posinf=0, neginf=-_IMPOSSIBLE_COST)
     return batch.apply_weights(scores).sum(1) / batch.apply_weights(batch.lengths).sum()
 
 

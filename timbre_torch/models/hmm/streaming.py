@@ -61,9 +61,8 @@ def filter_chunk(
     total, predicted = passes.predict(chain)
     latest = _frames_at(predicted[0] + chain.emissions[0], batch.lengths[:, None] - 1)[:, 0]
     log_belief = latest - logsumexp(latest, 1)[:, None].nan_to_num(torch.nan, neginf=0)
-    total = total[0].to(accumulation_dtype(total.device)) + (
-        0 if after is None else after.log_likelihood
-    )
+    so_far = 0 if after is None else after.log_likelihood
+    total = total[0].to(accumulation_dtype(total.device)) + so_far
     return Filtered(plain.filter_posteriors(chain, predicted)[0], total, log_belief, recent)
 
 
@@ -74,9 +73,8 @@ def as_filtered(name: str, filtered: Filtered, like: Tensor) -> Filtered:
     log_belief = as_like("log_belief", filtered.log_belief, like)
     if log_belief.shape[1:] != like.shape:
         raise shape_error(f"{name}.log_belief", log_belief, f"(batch, {len(like)})")
-    total = as_floats(
-        "log_likelihood", filtered.log_likelihood, like.device, accumulation_dtype(like.device)
-    )
+    wide = accumulation_dtype(like.device)
+    total = as_floats("log_likelihood", filtered.log_likelihood, like.device, wide)
     if total.shape != log_belief.shape[:1]:
         wanted = f"(batch,), as log_belief is {tuple(log_belief.shape)}"
         raise shape_error(f"{name}.log_likelihood", total, wanted)

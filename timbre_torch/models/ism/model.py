@@ -81,10 +81,8 @@ class InterpolatingStateModel(nn.Module):
         >>> ism.least_squares(torch.tensor([[1.0], [2.0], [3.0]])).round().tolist()
         [[1.0], [3.0]]
         """
-        states, count = (
-            self.states[None].to(accumulation_dtype(self.states.device)),
-            len(self.states),
-        )
+        states = self.states[None].to(accumulation_dtype(self.states.device))
+        count = len(self.states)
         features = as_like("features", features, states)
         weights = self._weights(states.dtype)
         wanted = weights.values.shape[1], states.shape[2]

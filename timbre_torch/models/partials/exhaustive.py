@@ -21,6 +21,9 @@ __all__: list[str] = []
 
 _MAX_PEAKS = 5
 
+ByFrame = list[Tensor]
+"""For each frame, a value (peaks,) for each of its peaks."""
+
 
 def best_tracks(
     hz: Tensor, amplitude: Tensor, criterion: Criterion, limits: SearchLimits
@@ -41,11 +44,7 @@ def best_tracks(
 
 
 def _viterbi(
-    hz: list[Tensor],
-    amplitude: list[Tensor],
-    count: int,
-    criterion: Criterion,
-    limits: SearchLimits,
+    hz: ByFrame, amplitude: ByFrame, count: int, criterion: Criterion, limits: SearchLimits
 ) -> tuple[float, Tensor]:
     """The summed log g of the best path with `count` tracks, and its tracks."""
     states = [_states(earlier, later, count, limits) for earlier, later in itertools.pairwise(hz)]
@@ -94,11 +93,7 @@ def _states(earlier: Tensor, later: Tensor, count: int, limits: SearchLimits) ->
 
 
 def _successors(
-    hz: list[Tensor],
-    amplitude: list[Tensor],
-    states: Tensor,
-    criterion: Criterion,
-    limits: SearchLimits,
+    hz: ByFrame, amplitude: ByFrame, states: Tensor, criterion: Criterion, limits: SearchLimits
 ) -> tuple[Tensor, Tensor]:
     """Each way (ways, tracks) to go on to the third frame's peaks or to end (-1); and its log g
     from each state (states, ways)."""

@@ -33,9 +33,8 @@ def mend_tracks(grid: list[np.ndarray], links: np.ndarray, peaks: Peaks, shortes
     `shortest` of them.
     """
     from timbre_torch.kernels.cpu.partials.guides import empty_guides
-    from timbre_torch.kernels.cpu.partials.links import backward_links
     from timbre_torch.kernels.cpu.partials.mending import FREE, PeakGrid, number_leftovers, regrow
-    from timbre_torch.kernels.cpu.partials.tracks import contrasts_db
+    from timbre_torch.kernels.cpu.partials.tracks import backward_links, contrasts_db
 
     assert peaks.window_seconds is not None
     hop, bin_hz, frames = float(peaks.hop_seconds), 1 / float(peaks.window_seconds), len(links)
@@ -62,7 +61,7 @@ def mend_tracks(grid: list[np.ndarray], links: np.ndarray, peaks: Peaks, shortes
 
 def _find_seeds(amplitude: np.ndarray, links: np.ndarray, shortest: int) -> np.ndarray:
     """Flat indices of the peaks at which tracks are locally loudest, by amplitude times length."""
-    from timbre_torch.kernels.cpu.partials.links import linked_tracks
+    from timbre_torch.kernels.cpu.partials.tracks import linked_tracks
 
     points, lengths = linked_tracks(links, shortest)
     level, ends = amplitude.ravel()[points], lengths.cumsum()

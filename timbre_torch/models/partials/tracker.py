@@ -30,7 +30,7 @@ from timbre_torch.models.synthesis.partials import Partials
 __all__ = ["GreedyTracker", "PartialTracker"]
 
 _JOB_FRAMES = 128
-_MOST_PEAKS = 1 << 15  # links are int16
+_MAX_PEAKS = 1 << 15  # links are int16
 _NO_LIMIT = 1 << 40
 _MAX_CROSSING_SECONDS = 1.5
 _HARD_LIMITS = ("max_tracks", "max_crossings", "max_slope_hz")
@@ -92,12 +92,12 @@ class GreedyTracker(nn.Module):
         return partials._replace(phase=None) if phase is None else partials
 
     def _link(self, grid: list[np.ndarray], peaks: Peaks) -> np.ndarray:
-        from timbre_torch.kernels.cpu.partials.links import nearest_links
+        from timbre_torch.kernels.cpu.partials.tracks import nearest_links
 
         return nearest_links(grid[0], *self._step_limits(peaks))
 
     def _tracks(self, grid: list[np.ndarray], links: np.ndarray, peaks: Peaks) -> Tracks:
-        from timbre_torch.kernels.cpu.partials.links import linked_tracks
+        from timbre_torch.kernels.cpu.partials.tracks import linked_tracks
 
         points, lengths = linked_tracks(links, self.num_frames)
         return Tracks(lengths, points // links.shape[1], [part.ravel()[points] for part in grid])
@@ -212,10 +212,7 @@ class PartialTracker(GreedyTracker):
         amplitude = expand_to_fit("amplitude", amplitude, hz.shape, "frequency_hz")
         # A missing peak gets a stand-in, or its NaN would reach the parameters' gradients.
         present = ~(hz.isnan() | amplitude.isnan())
-        triples = (
-            hz.where(present, 1).unfold(-1, 3, 1),
-            amplitude.where(present, 1).unfold(-1, 3, 1),
-        )
+        triples = (values.where(present, 1).unfold(-1, 3, 1) for values in (hz, amplitude))
         track, spurious = self.criterion(hop_seconds).log_scores(*triples)
         return (track - spurious).sum(-1).where(present.all(-1), torch.nan)
 
@@ -254,7 +251,7 @@ class PartialTracker(GreedyTracker):
 
     def _link(self, grid: list[np.ndarray], peaks: Peaks) -> np.ndarray:
         from timbre_torch.kernels.cpu.partials import crossings
-        from timbre_torch.kernels.cpu.partials.links import backward_links, merge_votes
+        from timbre_torch.kernels.cpu.partials.tracks import backward_links, merge_votes
 
         hop = peaks.hop_seconds
         links = merge_votes(self._votes(grid[0], grid[1], peaks))
@@ -277,8 +274,8 @@ def _as_peaks(peaks: Peaks) -> Peaks:
     shapes = {"frequency_hz": "time peaks", "amplitude": "time peaks"}
     peaks = as_record(peaks, shapes if peaks.phase is None else shapes | {"phase": "time peaks"})
     hz, window = peaks.frequency_hz, peaks.window_seconds
-    if not 0 < hz.shape[-1] < _MOST_PEAKS:
-        raise shape_error("frequency_hz", hz, f"(time, peaks), with under {_MOST_PEAKS} peaks")
+    if not 0 < hz.shape[-1] < _MAX_PEAKS:
+        raise shape_error("frequency_hz", hz, f"(time, peaks), with under {_MAX_PEAKS} peaks")
     if window is not None and not isinstance(window, float):
         window = as_floats("window_seconds", window)
         windows = expand_to_batch("window_seconds", window, hz.shape[:-2].numel())

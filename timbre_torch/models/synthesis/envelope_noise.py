@@ -22,11 +22,7 @@ _FRAMES_AT_ONCE = 256
 
 @unwrap_numpy_scalars
 def render_noise(
-    noise: NoiseEnvelope,
-    sample_rate: int,
-    num_samples: int | None = None,
-    *,
-    seed: rng.Seed = 0,
+    noise: NoiseEnvelope, sample_rate: int, num_samples: int | None = None, *, seed: rng.Seed = 0
 ) -> Tensor:
     """Synthesise noise with a given envelope. Gradients reach its `density`.
 

@@ -72,9 +72,8 @@ class FilteredNoiseSynthesizer(nn.Module):
         band_hz, density = as_spectrum(band_hz, density)
         if density.ndim == 2:
             lengths = row_lengths(lengths, density[None], density.shape)
-            return self.forward(
-                band_hz, density[None], lengths, seed=seed, first_frame=first_frame
-            )[0]
+            rows = self.forward(band_hz, density[None], lengths, seed=seed, first_frame=first_frame)
+            return rows[0]
         require((band_hz.diff() > 0).all(), "band_hz must rise")
         batch, frames, _ = density.shape
         device = density.device

@@ -55,11 +55,9 @@ def add_segments(
             lead = first[part] - start[part]
             narrow = max(len(steps), lead.max().item()) <= _NARROW_SAMPLES
             time = (lead.to(waveforms) if narrow else lead)[:, None] + steps
-            waves = (
-                SinusoidSegments(*(field[part] for field in segments)).render(time).to(waveforms)
-            )
+            chosen = SinusoidSegments(*(field[part] for field in segments))
             places = first[part, None] + steps
-            waves = waves * (places < last[part, None])
+            waves = chosen.render(time).to(waveforms) * (places < last[part, None])
             places = row[part, None] * samples + places.clamp_max(samples - 1)
             added.index_add_(0, places.flatten(), waves.flatten())
     waveforms += added.view_as(waveforms)

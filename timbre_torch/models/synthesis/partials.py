@@ -113,12 +113,8 @@ def as_partials(partials: Partials) -> Partials:
             convert = as_tensor if name == "track" else as_floats
             place = device_of(value) or device
             # After 100 s, a time in float32 is off by a tenth of a radian at 4 kHz.
-            own = (
-                accumulation_dtype(place or torch.device("cpu"))
-                if name == "time_seconds"
-                else floats
-            )
-            fields[name] = convert(name, value, place, own)
+            wide = accumulation_dtype(place or torch.device("cpu"))
+            fields[name] = convert(name, value, place, wide if name == "time_seconds" else floats)
     require_shapes(**{name: (field, "points") for name, field in fields.items()})
     return Partials(**fields)
 

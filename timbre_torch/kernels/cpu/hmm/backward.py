@@ -10,20 +10,10 @@ import numpy as np
 
 from timbre_torch.kernels.cpu import vector as v
 from timbre_torch.kernels.cpu.elementary import by_width
+from timbre_torch.kernels.cpu.hmm import forward
 from timbre_torch.kernels.cpu.hmm.batch import Batch, allocate, block_size, group_of, pad_size
+from timbre_torch.kernels.cpu.hmm.forward import Block, row_start
 from timbre_torch.kernels.cpu.hmm.layout import Layout, Plan, arrange_for_sums, exact_floor, strip
-from timbre_torch.kernels.cpu.hmm.sum_product import (
-    Block,
-    exact_sum,
-    first_step,
-    is_exact,
-    multiply,
-    read_chunk,
-    reweight,
-    row_start,
-    step,
-    term_value,
-)
 from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel, subroutine
 from timbre_torch.kernels.cpu.product import TILE_ROWS, TILE_VECTORS, Place, multiply_tile
 
@@ -95,17 +85,17 @@ def smooth(
                 for at in range(0, layout.edges[-1] * size, size):
                     v.store(tally.terms, at, v.full(predicted, 0))
             if plan.multiplies:
-                multiply(layout, block, moving, t + 1)
+                forward.multiply(layout, block, moving, t + 1)
             for k in range(running):
                 row = np.uint64(v.item(own, k))
                 if k >= moving or (t + 1) & block.chunk - 1 == 0:
-                    read_chunk(block, k, batch.emissions[row, t & -block.chunk : t + 1])
+                    forward.read_chunk(block, k, batch.emissions[row, t & -block.chunk : t + 1])
                 if k < moving:
-                    step(layout, plan, block, k, t, nothing, True)
+                    forward.step(layout, plan, block, k, t, nothing, True)
                 else:
-                    first_step(block, k, t, batch.final[row], nothing)
+                    forward.first_step(block, k, t, batch.final[row], nothing)
                 start = row_start(block, k, t)
-                total, _ = reweight(block, start, predicted[row, t], tally.posterior)
+                total, _ = forward.reweight(block, start, predicted[row, t], tally.posterior)
                 counted = len(counts) > 0 and k < moving
                 for j in range(0, block.states, size):
                     posterior = v.load(tally.posterior, j) / total
@@ -142,7 +132,7 @@ def _tally(
         mass, at = v.load(block.masses, own), frame * tally.ratios.shape[1] + j
         v.store(tally.chances, at, v.load(block.chances, own))
         v.store(tally.ratios, at, v.full(block.masses, 0))
-        if is_exact(layout, mass, j):
+        if forward.is_exact(layout, mass, j):
             # Scaled up, since the masses are large and the ratio must not be denormal.
             ratio = posterior * exact_floor(block.masses) * exact_floor(block.masses) / mass
             v.store(tally.ratios, at, v.where(mass > 0, ratio, 0))
@@ -150,10 +140,10 @@ def _tally(
     if v.every(posterior == 0):
         return
     start, panel = row_start(block, k, later), j // size
-    total, top = exact_sum(layout, plan.diagonal, block, start, panel)
+    total, top = forward.exact_sum(layout, plan.diagonal, block, start, panel)
     inverse = v.full(block.masses, 1) / total
     for term in range(v.item(layout.edges, panel), v.item(layout.edges, panel + 1)):
-        share = term_value(layout, plan.diagonal, block, start, term, top) * inverse
+        share = forward.term_value(layout, plan.diagonal, block, start, term, top) * inverse
         share = v.where(share > _negligible(block.masses), share, 0)
         v.store(tally.terms, term * size, v.load(tally.terms, term * size) + share * posterior)
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import inf
 
 from timbre_torch.kernels.cpu import vector as v
-from timbre_torch.kernels.cpu.elementary import POWER_RANGE, by_width, power, split_exp
+from timbre_torch.kernels.cpu.elementary import POWER_RANGE, by_width, power, power_range, split_exp
 from timbre_torch.kernels.cpu.hmm.batch import allocate, pad_size
 from timbre_torch.kernels.cpu.jit import Array, helper, subroutine
 from timbre_torch.kernels.cpu.product import TILE_VECTORS, Place
@@ -22,7 +22,6 @@ __all__: list[str] = []
 # of the largest term that there could be.
 _EXACT_RANGE = {32: 50, 64: 400}
 exact_floor = by_width({bits: 2.0 ** (POWER_RANGE[bits] - _EXACT_RANGE[bits]) for bits in (32, 64)})
-power_range = by_width({bits: float(octaves) for bits, octaves in POWER_RANGE.items()})
 _safe_nats = by_width({bits: (_EXACT_RANGE[bits] - 4) * math.log(2) for bits in (32, 64)})
 
 _FEW_TERMS = 4  # for each panel, which are summed faster one by one than by a product
@@ -76,7 +75,7 @@ def empty_layout(states: int, dtype: np.dtype) -> Layout:
 def source_values(row: Array, start: int, layout: Layout, term: int, diagonal: bool) -> Any:
     """For each lane of a term, its source's value in the row that lies at `start`."""
     at = start + v.item(layout.sources, term)
-    return v.load(row, at) if diagonal else v.broadcast_item(row, at)
+    return v.load(row, at) if diagonal else v.full(row, v.item(row, at))
 
 
 @helper

@@ -13,14 +13,13 @@ import numpy as np
 from numpy import inf, nan
 
 from timbre_torch.kernels.cpu import vector as v
-from timbre_torch.kernels.cpu.elementary import by_width, log, power, split, split_exp
+from timbre_torch.kernels.cpu.elementary import by_width, log, power, power_range, split, split_exp
 from timbre_torch.kernels.cpu.hmm.batch import Batch, allocate, block_size, group_of, pad_size
-from timbre_torch.kernels.cpu.hmm.layout import power_range
 from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel, subroutine
 
 __all__: list[str] = []
 
-MOST_PATH_STATES = 8
+MAX_PATH_STATES = 8
 """With more states, the general kernel finds a path faster."""
 
 _LN2 = math.log(2)
@@ -190,7 +189,7 @@ def _maximise(pack: Pack, terms: int, states: int, running: int, start: int, sto
         if t:
             source = v.load(pack.sources, 0)
             best = v.permute(value, source) + v.load(pack.scores, 0)
-            for term in range(1, MOST_PATH_STATES):
+            for term in range(1, MAX_PATH_STATES):
                 if term == terms:
                     break
                 other = v.load(pack.sources, term * size)

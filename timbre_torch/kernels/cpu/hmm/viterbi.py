@@ -17,6 +17,7 @@ from timbre_torch.kernels.cpu.jit import Array, helper, lean_kernel, subroutine
 __all__: list[str] = []
 
 _DRIFT = 32.0  # nats from 0 at which the best score moves into the total, which is in float64
+_CENTRE_FRAMES = 256  # of `two_states`, after which the better score is brought back to 0
 
 
 def empty_trellis(time: int, states: int, dtype: np.dtype) -> Array:
@@ -162,3 +163,38 @@ def _backtrace(
             state, best = source if score > best else state, score if score > best else best
             term = v.opaque(term + 1)
     path[0] = state
+
+
+@lean_kernel
+def two_states(batch: Batch, rows: Array, score: Array, path: Array) -> None:
+    """As `viterbi`, for two states and one matrix in each group, as in a decision on voicing.
+
+    There plain numbers are faster than vectors.
+    """
+    for row in rows:
+        length, frames, states = batch.lengths[row], batch.emissions[row], path[row]
+        moves, final = batch.transition[group_of(batch, row), 0], batch.final[row]
+        stay_low, rise = np.float64(moves[0, 0]), np.float64(moves[0, 1])
+        fall, stay_high = np.float64(moves[1, 0]), np.float64(moves[1, 1])
+        low = np.float64(batch.initial[row, 0]) + frames[0, 0]
+        high = np.float64(batch.initial[row, 1]) + frames[0, 1]
+        # A sum is under +inf unless one of its terms is NaN or +inf.
+        valid = low + high < inf and (length == 1 or stay_low + rise + fall + stay_high < inf)
+        total = 0.0
+        for start in range(1, length, _CENTRE_FRAMES):
+            shift = max(low, high) if max(low, high) > -inf else 0.0
+            low, high, total = low - shift, high - shift, total + shift
+            for t in range(start, min(start + _CENTRE_FRAMES, length)):
+                stayed, fell, rose, held = low + stay_low, high + fall, low + rise, high + stay_high
+                states[np.uint64(t)] = (fell > stayed) + 2 * (held > rose)  # each state's source
+                low = (fell if fell > stayed else stayed) + v.item(frames, 2 * t)
+                high = (held if held > rose else rose) + v.item(frames, 2 * t + 1)
+                valid &= low + high < inf
+        low, high = low + final[0], high + final[1]
+        score[row] = total + max(low, high) if valid and low + high < inf else nan
+        length, state = length if score[row] > -inf else 0, int(high > low)
+        for t in range(length, len(states)):
+            states[t] = -1
+        for t in range(length - 1, -1, -1):
+            sources, states[np.uint64(t)] = v.item(states, t), state
+            state = sources >> state & 1

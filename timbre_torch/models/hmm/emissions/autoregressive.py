@@ -170,9 +170,8 @@ class AutoregressiveEmissions(GaussianNoiseEmissions):
             the frame.
         """
         frames, regressors, scored = self._regression(observations, observed)
-        rows = (
-            torch.cat([regressors, frames], -1).flatten(0, -2).to(accumulation_dtype(frames.device))
-        )
+        wide = accumulation_dtype(frames.device)
+        rows = torch.cat([regressors, frames], -1).flatten(0, -2).to(wide)
         posteriors = self._as_posteriors(posteriors, scored.shape).to(rows) * scored.reshape(-1, 1)
         return {"products": torch.stack([(rows.T * own) @ rows for own in posteriors.T])}
 

@@ -6,7 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from timbre_torch.arguments import as_floats, as_labels, as_tensor, shape_error
+from timbre_torch.arguments import as_count, as_floats, as_labels, as_tensor, shape_error
 from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.inference.logspace import accumulation_dtype
 from timbre_torch.models.hmm import clustering, parameters
@@ -163,10 +163,15 @@ class Emissions(ExactZerosModule):
 class TableEmissions(Emissions):
     """The base of emissions whose `logits` are distributions over their last dimension."""
 
-    logits: Tensor
-    smoothing: float
     _count_name: str  # of the expected counts in `statistics`
     _label_noise = 0.2
+
+    def __init__(self, num_states: int, row: tuple[int, ...], smoothing: float, seed: int) -> None:
+        """Random `logits`, of the shape `row` for each state."""
+        super().__init__()
+        self.num_states = as_count("num_states", num_states)
+        self.smoothing = parameters.as_smoothing(smoothing)
+        self.logits = nn.Parameter(parameters.random_logits(self.num_states, *row, seed=seed))
 
     def maximise(self, statistics: Statistics) -> None:
         """EM's M-step, which changes the probabilities in place.

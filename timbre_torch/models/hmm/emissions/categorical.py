@@ -3,7 +3,7 @@
 from typing import Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from timbre_torch.arguments import all_true, as_count, as_labels
 from timbre_torch.errors import require
@@ -54,11 +54,8 @@ class CategoricalEmissions(TableEmissions):
         codebook: Codebook | None = None,
         seed: int = 0,
     ) -> None:
-        super().__init__()
-        self.num_states = as_count("num_states", num_states)
-        self.smoothing, self.codebook = parameters.as_smoothing(smoothing), codebook
-        shape = self.num_states, as_count("num_symbols", num_symbols)
-        self.logits = nn.Parameter(parameters.random_logits(*shape, seed=seed))
+        super().__init__(num_states, (as_count("num_symbols", num_symbols),), smoothing, seed)
+        self.codebook = codebook
 
     @property
     def probabilities(self) -> Tensor:

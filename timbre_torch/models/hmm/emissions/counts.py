@@ -157,9 +157,8 @@ class PoissonEmissions(Emissions):
 
     def _as_counts(self, observations: Tensor, observed: Tensor | None) -> tuple[Tensor, Tensor]:
         """Checked counts, and 1 where they are present; in float64, since large terms cancel."""
-        counts, observed = self._as_vectors(
-            observations, observed, accumulation_dtype(self.log_rates.device)
-        )
+        wide = accumulation_dtype(self.log_rates.device)
+        counts, observed = self._as_vectors(observations, observed, wide)
         are_counts = all_true((counts >= 0) & (counts.frac() == 0))
         require(are_counts, f"counts must be whole numbers from 0. {_MISSING_ADVICE}")
         return counts.detach(), torch.ones_like(counts) if observed is None else observed.to(counts)
@@ -195,11 +194,7 @@ class BernoulliEmissions(TableEmissions):
     def __init__(
         self, num_states: int, num_features: int, *, smoothing: float = 0.1, seed: int = 0
     ) -> None:
-        super().__init__()
-        self.num_states = as_count("num_states", num_states)
-        self.smoothing = parameters.as_smoothing(smoothing)
-        shape = self.num_states, as_count("num_features", num_features), 2
-        self.logits = nn.Parameter(parameters.random_logits(*shape, seed=seed))
+        super().__init__(num_states, (as_count("num_features", num_features), 2), smoothing, seed)
 
     @property
     def probabilities(self) -> Tensor:
@@ -246,9 +241,8 @@ class BernoulliEmissions(TableEmissions):
         Returns:
             Zeros and ones (..., num_features), as integers.
         """
-        return sample_categorical(
-            self._emission_table().log_probabilities()[self._as_states(states)], generator
-        )
+        table = self._emission_table().log_probabilities()
+        return sample_categorical(table[self._as_states(states)], generator)
 
     @torch.no_grad()
     def statistics(

@@ -20,7 +20,21 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 _MAX_CANCELLATION = 1000  # of (x - mean)² / variance, multiplied out in float32
 
 
-class DiagonalGaussians:
+class _Tying:
+    """How variances are tied together: by default, not at all."""
+
+    @staticmethod
+    def average_tied(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
+        """Covariances and their `mass` (gaussians, features), after those tied are averaged."""
+        return covariances, mass
+
+    @staticmethod
+    def drop_tied_copies(values: Tensor) -> Tensor:
+        """One of each group of tied `values`."""
+        return values
+
+
+class DiagonalGaussians(_Tying):
     """Independent features, whose `spread` is (gaussians, features) log variances."""
 
     def __init__(self, means: Tensor, spread: Tensor, floor: Tensor) -> None:
@@ -36,16 +50,6 @@ class DiagonalGaussians:
     def num_free(cls, gaussians: int, features: int) -> int:
         """How many numbers the covariances have."""
         return math.prod(cls.shape((gaussians,), features))
-
-    @staticmethod
-    def average_tied(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
-        """Covariances and their `mass` (gaussians, features), after those tied are averaged."""
-        return covariances, mass
-
-    @staticmethod
-    def drop_tied_copies(values: Tensor) -> Tensor:
-        """One of each group of tied `values`."""
-        return values
 
     @staticmethod
     def to_unconstrained(covariances: Tensor) -> Tensor:
@@ -123,7 +127,7 @@ class DiagonalGaussians:
         return x if observed is None else x * observed, self.means.to(dtype) - centre
 
 
-class FullGaussians:
+class FullGaussians(_Tying):
     """The methods of `DiagonalGaussians`, for a `spread` (gaussians, features, features).
 
     Its diagonal holds each feature's log variance given those before it. The part below holds
@@ -146,14 +150,6 @@ class FullGaussians:
     def num_free(cls, gaussians: int, features: int) -> int:
         matrices = math.prod(cls.shape((gaussians,), features)[:-2])
         return matrices * features * (features + 1) // 2
-
-    @staticmethod
-    def average_tied(covariances: Tensor, mass: Tensor) -> tuple[Tensor, Tensor]:
-        return covariances, mass
-
-    @staticmethod
-    def drop_tied_copies(values: Tensor) -> Tensor:
-        return values
 
     @staticmethod
     def to_unconstrained(covariances: Tensor) -> Tensor:

@@ -130,10 +130,8 @@ class GaussianEmissions(GaussianNoiseEmissions):
             Vectors (..., num_features).
         """
         gaussians, states = self._gaussians(), self._as_states(states)
-        components = sample_categorical(
-            self._mixture_table().log_probabilities()[states], generator
-        )
-        indices = states * self.means.shape[1] + components
+        log_weights = self._mixture_table().log_probabilities()[states]
+        indices = states * self.means.shape[1] + sample_categorical(log_weights, generator)
         means = gaussians.means[indices]
         return means + gaussians.colour(parameters.white_noise(means, generator), indices)
 
