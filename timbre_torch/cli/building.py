@@ -10,8 +10,9 @@ from hydra.utils import get_class, instantiate
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.loggers import Logger
 
+from timbre_torch.cli import schemas
 from timbre_torch.cli.overrides import CONFIG_DIR
-from timbre_torch.cli.schemas import DataOptions, escape_interpolations, schema_of, validate_options
+from timbre_torch.cli.schemas import READING_OPTIONS, DataOptions, validate_options
 from timbre_torch.data.datamodule import NoteDataModule
 from timbre_torch.errors import InputError, require, require_choice
 from timbre_torch.models.settings import SizeGuard
@@ -22,16 +23,14 @@ __all__: list[str] = []
 
 Options = dict[str, Any]
 
-READING_OPTIONS = ("cut", "note_tables", "correct_octaves", "libraries", "groups")
-
 
 def make_task(options: Options) -> tuple[LightningModule, Experiment]:
     """The task and the experiment that share the `model` options between them."""
     options, ours = dict(options), _our_models()
     name = options.pop("name", None)
-    kind = (
-        _experiment_class(options.pop("_experiment_")) if "_experiment_" in options else Experiment
-    )
+    kind = Experiment
+    if "_experiment_" in options:
+        kind = _experiment_class(options.pop("_experiment_"))
     own = [field.name for field in dataclasses.fields(kind) if field.name in options]
     experiment: Any = validate_options(kind, {key: options.pop(key) for key in own}, "model.")
     names = [key for key, model in ours.items() if model["_target_"] == options.get("_target_")]
@@ -39,7 +38,7 @@ def make_task(options: Options) -> tuple[LightningModule, Experiment]:
         return _build(options, "model", LightningModule), experiment
     require_choice("model.name", name, names)  # by which `stored_task` finds the class again
     task: Any = get_class(options.pop("_target_"))
-    schema = schema_of(*filter(None, (task.architecture, task)))
+    schema = schemas.schema_of(*filter(None, (task.architecture, task)))
     values = vars(validate_options(schema, options, "model."))
     with SizeGuard():
         return task(**{key: values[key] for key in options}), experiment
@@ -116,7 +115,7 @@ def _build(node: Any, group: str, kind: type) -> Any:
 
 def _instantiate(node: Options, group: str) -> Any:
     try:
-        return instantiate(escape_interpolations(node), _convert_="all")
+        return instantiate(schemas.escape_interpolations(node), _convert_="all")
     except InstantiationException as error:
         cause = error.__cause__ or error
         raise InputError(f"{group} cannot be built: {' '.join(str(cause).split())}") from error

@@ -7,13 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from timbre_torch.cli.arguments import (
-    add_device,
-    add_overwrite,
-    check_device,
-    named_sounds,
-    parser_for,
-)
+from timbre_torch.cli import arguments as shared
 from timbre_torch.errors import InputError, require
 from timbre_torch.files import check_output, write_atomically
 
@@ -30,7 +24,7 @@ _BRIEF_SECONDS = 5  # of a sound: loading the compiled kernels would take longer
 
 def run(arguments: list[str]) -> None:
     """Print a line for each file. One that cannot be used is named, and the rest go on."""
-    parser = parser_for("classify")
+    parser = shared.parser_for("classify")
     parser.add_argument("run", type=Path, help="the folder of a classifier's run")
     options = parse(parser, arguments)
 
@@ -52,10 +46,10 @@ def parse(parser: argparse.ArgumentParser, arguments: list[str]) -> argparse.Nam
     parser.add_argument("--timeline", action="store_true", help="also say who plays when")
     parser.add_argument("-o", "--output", type=Path, help="one timeline as Audacity labels (.txt)")
     parser.add_argument("--one-note", action="store_true", help="do not look for notes in a file")
-    add_device(parser)
-    add_overwrite(parser)
+    shared.add_device(parser)
+    shared.add_overwrite(parser)
     options = parser.parse_args(arguments)
-    options.files = named_sounds(options.files)
+    options.files = shared.named_sounds(options.files)
     if (path := options.output) is not None:
         count, options.timeline = len(options.files), True
         require(count == 1, f"-o takes the timeline of one sound, not {count}. Use --json")
@@ -69,7 +63,7 @@ def name_instruments(model: Any, options: argparse.Namespace) -> None:
     from timbre_torch.formats.note_table import label_track
     from timbre_torch.progress import print_status, warn
 
-    device, failed = check_device(options.device), 0
+    device, failed = shared.check_device(options.device), 0
     for name, found in _identify_files(model.to(device), device, options):
         if isinstance(found, str):
             print_status(f"skipped: {found}")
@@ -109,7 +103,7 @@ def _identify_files(
     results: dict[NoteClip, Any] = {}
     bar = progress_bar("classifying", len(notes), "file", done=len(notes) if few else 0)
     with bar:
-        for note, result in extract_features(notes, extractor, device, finds_onsets=True):
+        for note, result in extract_features(notes, extractor, device, trim=False):
             results[note] = result
             bar.update()
     return ((note.name, results[note]) for note in notes)

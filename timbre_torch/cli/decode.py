@@ -22,12 +22,11 @@ def run(arguments: list[str]) -> None:
     parser.add_argument("-o", "--output", type=Path, help=kinds)
     add_overwrite(parser)
     options = parser.parse_args(arguments)
-    if options.output:
-        check_output(options.output, overwrite=options.overwrite, source=options.file)
-    _decode(options.file, read_bytes(options.file), options.output)
+    path, output = options.file, options.output
+    if output:
+        check_output(output, overwrite=options.overwrite, source=path)
+    content = read_bytes(path)
 
-
-def _decode(path: Path, content: bytes, output: Path | None) -> None:
     import numpy as np
 
     from timbre_torch import audio

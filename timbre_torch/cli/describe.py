@@ -13,13 +13,12 @@ __all__: list[str] = []
 def run(arguments: list[str]) -> None:
     """Print how one sound is played, and write that as a plot or as labels if asked."""
     parser = parser_for("describe")
-    parser.add_argument("file", type=Path, help="a sound file")
-    parser.add_argument("--json", action="store_true", help="print JSON, not words")
-    parser.add_argument(
-        "--movements", action="store_true", help="list the curves' rises and falls, not the notes"
-    )
+    add = parser.add_argument
+    add("file", type=Path, help="a sound file")
+    add("--json", action="store_true", help="print JSON, not words")
+    add("--movements", action="store_true", help="list the curves' rises and falls, not the notes")
     add_plot(parser, "the curves and the notes")
-    parser.add_argument("--labels", type=Path, help="write an Audacity label track (.txt)")
+    add("--labels", type=Path, help="write an Audacity label track (.txt)")
     add_overwrite(parser)
     options = parser.parse_args(arguments)
     check_plot(options, f"{options.file.stem}.png")

@@ -1,6 +1,5 @@
 """`timbre-torch encode`."""
 
-import argparse
 from pathlib import Path
 
 from timbre_torch.cli.arguments import add_output, parser_for
@@ -13,28 +12,20 @@ __all__: list[str] = []
 def run(arguments: list[str]) -> None:
     """Write one sound's interpolating state model."""
     parser = parser_for("encode")
-    parser.add_argument("file", type=Path, help="a sound file")
-    parser.add_argument("--states", type=int, help="the most states (default: 5)")
-    parser.add_argument(
-        "--target-db", type=float, help="take the fewest states with this RMS error"
-    )
-    parser.add_argument("--max-nodes", type=int, help="the most nodes")
-    parser.add_argument(
-        "--features",
-        choices=["auto", "mel", "harmonic"],
-        default="auto",
-        help="harmonic levels can be synthesised; auto takes them for a pitched note",
-    )
+    add = parser.add_argument
+    add("file", type=Path, help="a sound file")
+    add("--states", type=int, help="the most states (default: 5)")
+    add("--target-db", type=float, help="take the fewest states with this RMS error")
+    add("--max-nodes", type=int, help="the most nodes")
+    about_features = "harmonic levels can be synthesised; auto takes them for a pitched note"
+    add("--features", choices=["auto", "mel", "harmonic"], default="auto", help=about_features)
     add_output(parser, "the file to write, such as note.ism")
     options = parser.parse_args(arguments)
     for name, least in (("states", 1), ("target_db", 0), ("max_nodes", 2)):
         value, flag = getattr(options, name), name.replace("_", "-")
         require(value is None or value >= least, f"--{flag} must be at least {least}, not {value}")
     check_output(options.output, overwrite=options.overwrite, source=options.file)
-    _encode(options)
 
-
-def _encode(options: argparse.Namespace) -> None:
     from timbre_torch import audio
     from timbre_torch.models import EncodedSound
 

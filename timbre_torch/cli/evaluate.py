@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from timbre_torch.cli.overrides import launch, launcher
-from timbre_torch.cli.schemas import RunOptions, validate_options
+from timbre_torch.cli.schemas import READING_OPTIONS, RunOptions, validate_options
 from timbre_torch.errors import InputError, require
 
 if TYPE_CHECKING:
@@ -51,7 +51,6 @@ def _work(config: dict[str, Any], folder: "RunFolder") -> None:
 
 def data_options(stored: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """The run's `stored` data options that give back its own notes and split, under the `given`."""
-    from timbre_torch.cli.building import READING_OPTIONS
     from timbre_torch.compat.runs import ADDED_DATA_OPTIONS
 
     root = given.get("root")
@@ -67,7 +66,6 @@ def _recorded_notes(
     run: "RunFolder", stored: dict[str, Any], given: dict[str, Any]
 ) -> list["StoredNote"]:
     """The run's cuts and splits, if it is scored on its own notes and reads them as it did."""
-    from timbre_torch.cli.building import READING_OPTIONS
     from timbre_torch.progress import warn
     from timbre_torch.runs.notes_csv import read_notes_csv
 

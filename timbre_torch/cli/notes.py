@@ -6,14 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from timbre_torch.cli.arguments import (
-    add_device,
-    add_overwrite,
-    add_plot,
-    check_device,
-    named_sounds,
-    parser_for,
-)
+from timbre_torch.cli import arguments as shared
 from timbre_torch.errors import InputError, require
 from timbre_torch.files import check_output, write_atomically
 
@@ -28,22 +21,25 @@ _OUTPUT_KINDS = "a .mid file, a .csv table or Audacity labels (.txt)"
 
 def run(arguments: list[str]) -> None:
     """Print each file's notes. A file that cannot be used is named, and the rest go on."""
-    parser = parser_for("notes")
+    parser = shared.parser_for("notes")
     parser.add_argument("files", nargs="+", help="sound files, or folders of them")
     parser.add_argument("--json", action="store_true", help="a JSON object for each file")
     parser.add_argument("-o", "--output", type=Path, help=f"{_OUTPUT_KINDS}, of one sound")
-    add_plot(parser, "the notes over the spectrogram; give it after the files")
-    add_device(parser)
-    add_overwrite(parser)
+    shared.add_plot(parser, "the notes over the spectrogram; give it after the files")
+    shared.add_device(parser)
+    shared.add_overwrite(parser)
     options = parser.parse_args(arguments)
-    names = named_sounds(options.files)
+    names = shared.named_sounds(options.files)
     plots = _plot_paths(options, names)
-    _check_output(options, names)
+    if (path := options.output) is not None:
+        require(len(names) == 1, f"-o takes the notes of one sound, not {len(names)}. Use --json")
+        require(path.suffix.lower() in _OUTPUT_SUFFIXES, f"-o {path} must be {_OUTPUT_KINDS}")
+        check_output(path, overwrite=options.overwrite, source=names[0])
 
     from timbre_torch.kernels.cpu import precompile
 
     precompile.start("transcription")  # before torch is imported
-    device = check_device(options.device)
+    device = shared.check_device(options.device)
 
     from timbre_torch.progress import print_status
 
@@ -57,13 +53,6 @@ def run(arguments: list[str]) -> None:
             print_status(f"skipped: {error}")
             failed += 1
     require(not failed, f"{failed} of {len(names)} files could not be used")
-
-
-def _check_output(options: argparse.Namespace, names: list[str]) -> None:
-    if (path := options.output) is not None:
-        require(len(names) == 1, f"-o takes the notes of one sound, not {len(names)}. Use --json")
-        require(path.suffix.lower() in _OUTPUT_SUFFIXES, f"-o {path} must be {_OUTPUT_KINDS}")
-        check_output(path, overwrite=options.overwrite, source=names[0])
 
 
 def _plot_paths(options: argparse.Namespace, names: list[str]) -> Sequence[Path | None]:

@@ -18,6 +18,8 @@ __all__: list[str] = []
 
 Schema = TypeVar("Schema")
 
+# The `data` options that decide which notes a collection has, and how they are grouped.
+READING_OPTIONS = ("cut", "note_tables", "correct_octaves", "libraries", "groups")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
 
@@ -70,13 +72,12 @@ def validate_options(schema: type[Schema], options: dict[str, Any], prefix: str 
         kind = hints[key]
         if isinstance(kind, types.UnionType):  # something or None
             kind = typing.get_args(kind)[0]
-        is_group = dataclasses.is_dataclass(kind) and isinstance(value, dict)
-        converted = (
-            validate_options(kind, value, f"{prefix}{key}.")
-            if is_group
-            else escape_interpolations(value)
-        )
-        wanted = "a mapping" if dataclasses.is_dataclass(kind) else _KINDS.get(kind, f"a {kind}")
+        is_group = dataclasses.is_dataclass(kind)
+        if is_group and isinstance(value, dict):
+            converted = validate_options(kind, value, f"{prefix}{key}.")
+        else:
+            converted = escape_interpolations(value)
+        wanted = "a mapping" if is_group else _KINDS.get(kind, f"a {kind}")
         fault = f"{prefix}{key} must be {wanted}, not {reprlib.repr(value)}"
         is_switch = kind is bool and value is not None
         require(not is_switch or isinstance(value, bool), fault)  # OmegaConf takes 2 for true

@@ -33,22 +33,7 @@ def run(arguments: list[str]) -> None:
     shared.check_range("--transpose", options.transpose, -120, 120, "semitones")
     shared.check_range("--seed", options.seed, 0, 2**31 - 1)
     shared.check_sound_output(options.output, options)
-    _synthesise(options)
 
-
-def _read(options: argparse.Namespace) -> "SinesAndNoise":
-    from timbre_torch.data import SinesAndNoise, read_sdif, read_sines_and_noise
-    from timbre_torch.formats.partials_table import read_partials_table
-
-    if options.file.suffix.lower() == ".csv":
-        return SinesAndNoise(read_partials_table(options.file.expanduser()), None, None)
-    if options.no_noise:
-        partials, seconds = read_sdif(options.file, split_gaps=True)
-        return SinesAndNoise(partials, None, seconds)
-    return read_sines_and_noise(options.file, split_gaps=True)
-
-
-def _synthesise(options: argparse.Namespace) -> None:
     from timbre_torch import audio
     from timbre_torch.pipelines.tracking.analysis import resynthesise
     from timbre_torch.progress import warn
@@ -67,3 +52,15 @@ def _synthesise(options: argparse.Namespace) -> None:
         waveform /= peak
     audio.write(options.output, waveform, options.sample_rate)
     print(options.output)
+
+
+def _read(options: argparse.Namespace) -> "SinesAndNoise":
+    from timbre_torch.data import SinesAndNoise, read_sdif, read_sines_and_noise
+    from timbre_torch.formats.partials_table import read_partials_table
+
+    if options.file.suffix.lower() == ".csv":
+        return SinesAndNoise(read_partials_table(options.file.expanduser()), None, None)
+    if options.no_noise:
+        partials, seconds = read_sdif(options.file, split_gaps=True)
+        return SinesAndNoise(partials, None, seconds)
+    return read_sines_and_noise(options.file, split_gaps=True)

@@ -14,33 +14,30 @@ __all__: list[str] = []
 def run(arguments: list[str]) -> None:
     """Write one sound's partials, and their plot and residual if asked."""
     parser = shared.parser_for("track")
-    parser.add_argument("file", type=Path, help="a sound file")
+    add = parser.add_argument
+    add("file", type=Path, help="a sound file")
     shared.add_output(parser, "a .sdif or .csv file")
     shared.add_plot(parser, "the tracks over the spectrogram")
-    parser.add_argument(
-        "--noise", action="store_true", help="keep what is no sinusoid as noise, in the .sdif file"
-    )
-    parser.add_argument("--residual", type=Path, help="write what the partials leave, as sound")
-    parser.add_argument("--window", type=float, help="in seconds (default: chosen from the sound)")
-    parser.add_argument("--hop", type=float, help="in seconds (default: 0.0058)")
-    parser.add_argument("--max-partials", type=int, default=100, help="in a frame (default: 100)")
-    parser.add_argument(
-        "--refinements", type=int, default=2, help="rounds of fitting to the waveform (default: 2)"
-    )
+    add("--noise", action="store_true", help="keep what is no sinusoid as noise, in the .sdif file")
+    add("--residual", type=Path, help="write what the partials leave, as sound")
+    add("--window", type=float, help="in seconds (default: chosen from the sound)")
+    add("--hop", type=float, help="in seconds (default: 0.0058)")
+    add("--max-partials", type=int, default=100, help="in a frame (default: 100)")
+    add("--refinements", type=int, default=2, help="rounds of fitting to the waveform (default: 2)")
     trackers = parser.add_mutually_exclusive_group()
     trackers.add_argument("--run", type=Path, help="use the tracker of a run of model=partials")
     trackers.add_argument("--greedy", action="store_true", help="link nearest frequencies")
     options = parser.parse_args(arguments)
-    if options.output.suffix.lower() not in (".sdif", ".sdf", ".csv"):
-        raise InputError(f"-o {options.output} must be a .sdif or .csv file")
-    if options.noise and options.output.suffix.lower() == ".csv":
-        raise InputError(f"--noise needs a .sdif file: {options.output} can hold only partials")
+    output, suffix = options.output, options.output.suffix.lower()
+    require(suffix in (".sdif", ".sdf", ".csv"), f"-o {output} must be a .sdif or .csv file")
+    if options.noise and suffix == ".csv":
+        raise InputError(f"--noise needs a .sdif file: {output} can hold only partials")
     shared.check_range("--window", options.window, 0.002, 2, "seconds")
     shared.check_range("--hop", options.hop, 0.0005, 1, "seconds")
     shared.check_range("--max-partials", options.max_partials, 1, 2000)
     require(options.refinements >= 0, "--refinements must not be negative")
-    check_output(options.output, overwrite=options.overwrite, source=options.file)
-    shared.check_plot(options, options.output.with_suffix(".png"))
+    check_output(output, overwrite=options.overwrite, source=options.file)
+    shared.check_plot(options, output.with_suffix(".png"))
     if options.residual:
         shared.check_sound_output(options.residual, options)
     if not options.greedy:
@@ -81,7 +78,7 @@ def _track(options: argparse.Namespace) -> None:
     if options.residual:
         audio.write(options.residual, residual, rate)
     if options.plot:
-        from timbre_torch.report.tracks import Panel, tracks_picture
+        from timbre_torch.report.partials import Panel, tracks_picture
 
         panel = Panel(options.file.name, partials, waveform, rate)
         write_atomically(options.plot, tracks_picture([panel]).png)

@@ -11,15 +11,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch import limits, processes
+from timbre_torch.data import note_clip
 from timbre_torch.data.batching import bucket_by_length, in_batches, parallel_map
 from timbre_torch.data.cache import FeatureCache, Features, decode_text, encode_text
-from timbre_torch.data.note_clip import (
-    DecodedNote,
-    NoteClip,
-    SkippedNote,
-    group_by_file,
-    read_file_notes,
-)
+from timbre_torch.data.note_clip import DecodedNote, NoteClip, SkippedNote
 from timbre_torch.errors import InputError
 from timbre_torch.features.pitch import midi_to_hz
 from timbre_torch.progress import progress_bar
@@ -107,7 +102,7 @@ def analyse_notes(
 
     if processes.world_size() > 1:
         # Each process analyses a share of the files, and then finds the others' in the cache.
-        analyse([note for own in processes.shard(group_by_file(notes)) for note in own])
+        analyse([note for own in processes.shard(note_clip.group_by_file(notes)) for note in own])
         processes.all_gather(None)
     by_note = analyse(notes)
     results = [by_note[note] for note in notes]
@@ -132,8 +127,8 @@ def _analyse_with_cache(
         else:
             yield _from_entry(note, key, cache, features)
 
-    finds_onsets = getattr(extractor, "finds_onsets", False)
-    for note, result in extract_features([*missing], extractor, device, finds_onsets=finds_onsets):
+    trim = not getattr(extractor, "finds_onsets", False)
+    for note, result in extract_features([*missing], extractor, device, trim=trim):
         if isinstance(result, str):
             # Cached too, or one bad note would have its whole recording decoded in every run.
             if note.cut_by and result.startswith(note.location):
@@ -156,17 +151,12 @@ def _from_entry(
 
 
 def extract_features(
-    notes: Sequence[NoteClip],
-    extractor: Extractor,
-    device: torch.device,
-    *,
-    finds_onsets: bool = False,
+    notes: Sequence[NoteClip], extractor: Extractor, device: torch.device, *, trim: bool = True
 ) -> Iterator[_Result]:
     """Each note with its features or the reason for none, in any order and with no cache."""
     # Threads decode in parallel, but take turns on a device, whose memory holds one batch.
     device_lock = contextlib.nullcontext() if device.type == "cpu" else threading.Lock()
     batch_notes = _CPU_BATCH_NOTES if device.type == "cpu" else _DEVICE_BATCH_NOTES
-    trim = not finds_onsets
 
     def extract(decoded: Sequence[DecodedNote | SkippedNote]) -> list[_Result]:
         results: list[_Result] = [x for x in decoded if isinstance(x, SkippedNote)]
@@ -179,12 +169,12 @@ def extract_features(
         return results
 
     def decode_and_extract(files: Sequence[list[NoteClip]]) -> list[_Result]:
-        return extract([x for own in files for x in read_file_notes(own, trim=trim)])
+        return extract([x for own in files for x in note_clip.read_file_notes(own, trim=trim)])
 
     # Files of one size are about as long as each other, which spares padding.
     small: list[list[NoteClip]] = []
     large: list[list[NoteClip]] = []
-    for own in sorted(group_by_file(notes), key=_file_size):
+    for own in sorted(note_clip.group_by_file(notes), key=_file_size):
         is_small = len(own) == 1 and _file_size(own) < _LARGE_FILE_BYTES
         (small if is_small else large).append(own)
     for results in parallel_map(decode_and_extract, in_batches(small, batch_notes)):
@@ -209,7 +199,7 @@ def _decode_serially(files: Sequence[list[NoteClip]], *, trim: bool) -> Iterator
     pending: _Decoded = []
     samples = 0
     for own in files:
-        decoded = read_file_notes(own, trim=trim)
+        decoded = note_clip.read_file_notes(own, trim=trim)
         # A whole file is read to the end at once, which frees its decoded copy.
         for item in list(decoded) if len(own) == 1 else decoded:
             pending.append(item)

@@ -1,7 +1,7 @@
-"""Dividing notes into batches, and working on batches lazily or in parallel."""
+"""Dividing notes into groups and batches, and working on batches lazily or in parallel."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,6 +11,7 @@ import torch
 __all__: list[str] = []
 
 Item = TypeVar("Item")
+Key = TypeVar("Key")
 Result = TypeVar("Result")
 
 _MAX_WORKERS = 8  # more would wait for the GIL
@@ -31,6 +32,14 @@ class Batches:
 
     def __iter__(self) -> Iterator[Any]:
         yield from map(self.make, self.plan())
+
+
+def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """The `items` of each `key`, in the order given."""
+    groups = defaultdict(list)
+    for item in items:
+        groups[key(item)].append(item)
+    return dict(groups)
 
 
 def bucket_by_length(

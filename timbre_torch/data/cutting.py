@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from timbre_torch import weights
 from timbre_torch.data.analysis import analyse_notes
+from timbre_torch.data.batching import group_by
 from timbre_torch.data.cache import FeatureCache, Features, decode_text, encode_text
 from timbre_torch.data.data_source import DataSource
 from timbre_torch.data.finding.collection import holds_single_notes
@@ -125,10 +125,7 @@ def cut_recordings(
 
 def ignore_cuts(notes: Sequence[NoteClip]) -> list[NoteClip]:
     """`notes` with a manifest's times ignored: one note for each file and instrument."""
-    rows: dict[NoteClip | tuple[str, Path, str], list[NoteClip]] = defaultdict(list)
-    for note in notes:
-        key = (note.collection, note.path, note.instrument) if note.cut_by else note
-        rows[key].append(note)
+    rows = group_by(notes, lambda x: (x.collection, x.path, x.instrument) if x.cut_by else x)
     return [_merge_rows(own) if own[0].cut_by else own[0] for own in rows.values()]
 
 

@@ -197,21 +197,15 @@ class NoteDataModule(LightningDataModule):
 
     def train_dataloader(self) -> Any:
         """The training notes, shuffled."""
-        return self._task.train_dataloader() if self._task else self._waveform_loader("train", True)
+        return self._task.train_dataloader() if self._task else self._loader("train", shuffle=True)
 
     def val_dataloader(self) -> Any:
         """The validation notes."""
-        return (
-            self._task.val_dataloader()
-            if self._task
-            else self._waveform_loader("validation", False)
-        )
+        return self._task.val_dataloader() if self._task else self._loader("validation")
 
     def test_dataloader(self) -> Any:
         """The notes of `split`."""
-        return (
-            self._task.test_dataloader() if self._task else self._waveform_loader(self.split, False)
-        )
+        return self._task.test_dataloader() if self._task else self._loader(self.split)
 
     def _prepare(self, known: Collection[str] | None, every_split: bool) -> Corpus:
         task = self._task
@@ -237,7 +231,8 @@ class NoteDataModule(LightningDataModule):
             self._told.add(line)
             print_status(line)
 
-    def _waveform_loader(self, split: str, shuffle: bool) -> DataLoader:
+    def _loader(self, split: str, *, shuffle: bool = False) -> DataLoader:
+        """Of waveforms, for a module that is not one of our tasks."""
         notes: Any = self.notes(split)
         collate = partial(_collate, self.instruments, _Samples(self.sample_rate, self.max_seconds))
         return DataLoader(
@@ -264,9 +259,7 @@ class _Samples:
         self, waveform: Tensor, sample_rate: int, lengths: Tensor, hint_hz: Tensor
     ) -> Sequence[Features | str]:
         rows = zip(waveform, lengths.tolist(), strict=True)
-        return [
-            {"waveform": self._resample_and_crop(row[:length], sample_rate)} for row, length in rows
-        ]
+        return [{"waveform": self._resample_and_crop(row[:end], sample_rate)} for row, end in rows]
 
     def read(self, item: AnalysedNote) -> Tensor:
         """One note's waveform (samples,)."""

@@ -1,6 +1,6 @@
 """Measured pitches: for notes whose names have none, and to correct names that are octaves off."""
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.data.analysis import analyse_notes
+from timbre_torch.data.batching import group_by
 from timbre_torch.data.cache import FeatureCache, Features
 from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.features import note_pitch
@@ -44,11 +45,9 @@ def correct_octaves(
     notes: Sequence[NoteClip], cache: FeatureCache, device: torch.device
 ) -> tuple[list[NoteClip], list[str]]:
     """`notes` with middle C as C4, and a sentence for each instrument that calls it otherwise."""
-    groups: dict[tuple[str, str, str | None], list[NoteClip]] = defaultdict(list)
-    for note in notes:
-        if note.midi is not None and not note.midi_is_measured:
-            # A table of notes need not follow the convention of the file names around it.
-            groups[note.collection, note.instrument, note.cut_by].append(note)
+    with_names = [note for note in notes if note.midi is not None and not note.midi_is_measured]
+    # A table of notes need not follow the convention of the file names around it.
+    groups = group_by(with_names, lambda note: (note.collection, note.instrument, note.cut_by))
     named = [own for own in groups.values() if len(own) >= _FEW_NOTES]
     probes = [_sample_range(own, _FEW_NOTES) for own in named]
     measured = measure_pitches([note for probe in probes for note in probe], cache, device)

@@ -1,9 +1,10 @@
 """The lines that tell the user which notes were found and cut, and their shared wording."""
 
 import functools
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
+from timbre_torch.data.batching import group_by
 from timbre_torch.data.note_clip import NoteClip, SkippedNote
 from timbre_torch.progress import print_status
 
@@ -35,11 +36,8 @@ def join_names(names: Iterable[str], most: int = 5) -> str:
 
 def describe_instruments(notes: Sequence[NoteClip], noun: str) -> str:
     """Each instrument with its number of notes, or of files if they may still be cut into notes."""
-    by_instrument: dict[str, list[NoteClip]] = defaultdict(list)
-    for note in notes:
-        by_instrument[note.instrument].append(note)
     entries = []
-    for name, own in sorted(by_instrument.items()):
+    for name, own in sorted(group_by(notes, lambda note: note.instrument).items()):
         are_notes = all(note.midi is not None or not note.is_whole_file for note in own)
         entries.append(f"{name} ({plural(len(own), 'note' if are_notes else 'file')})")
     return f"found {plural(len(entries), noun)}: {_join(entries)}"

@@ -1,6 +1,5 @@
 """A note of a collection: where its sound is, what is known about it, and reading that sound."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,6 +8,7 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from timbre_torch import audio
+from timbre_torch.data.batching import group_by
 from timbre_torch.errors import InputError, require
 
 __all__ = ["NoteClip"]
@@ -97,10 +97,10 @@ class DecodedNote(NamedTuple):
     sample_rate: int
 
 
-def read_note(note: NoteClip, *, trim: bool = True) -> tuple[Tensor, int]:
+def read_note(note: NoteClip) -> tuple[Tensor, int]:
     """The note's waveform (samples,) without its silence and offset, and its rate in Hz."""
     recording, sample_rate = audio.read(note.path)
-    return _excerpt(note, recording, sample_rate, trim), sample_rate
+    return _excerpt(note, recording, sample_rate, trim=True), sample_rate
 
 
 def read_file_notes(
@@ -121,10 +121,7 @@ def read_file_notes(
 
 def group_by_file(notes: Sequence[NoteClip]) -> list[list[NoteClip]]:
     """The notes of each file, in the order given."""
-    files: dict[Path, list[NoteClip]] = defaultdict(list)
-    for note in notes:
-        files[note.path].append(note)
-    return list(files.values())
+    return list(group_by(notes, lambda note: note.path).values())
 
 
 def _excerpt(note: NoteClip, recording: Tensor, sample_rate: int, trim: bool) -> Tensor:

@@ -78,10 +78,8 @@ class Corpus:
                 warn(f"skipped {plural(len(skipped), noun)}", list(reasons))
         if count := len(self.possible_non_notes):
             treated = f"{'it' if count == 1 else 'each'} was treated as one"
-            warn(
-                f"{plural(count, 'file')} may not contain a note; {treated}",
-                self.possible_non_notes,
-            )
+            heading = f"{plural(count, 'file')} may not contain a note; {treated}"
+            warn(heading, self.possible_non_notes)
         if lines := [f"{note.title} sounds as {measured}" for note, measured in self.misnamed()]:
             notes = plural(len(lines), "note")
             warn(f"the named pitch is wrong for {notes}; the measured pitch is used", lines)

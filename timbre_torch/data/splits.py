@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from unicodedata import normalize
 
+from timbre_torch.data.batching import group_by
 from timbre_torch.data.finding.names import instrument_in_filename, instruments_in
 from timbre_torch.data.messages import MAX_INSTRUMENTS_LISTED, join_names
 from timbre_torch.data.note_clip import NoteClip
@@ -251,11 +252,9 @@ def _make_units(
     notes: Sequence[NoteClip], min_files: int
 ) -> dict[str, tuple[list[Unit], list[Unit]]]:
     """Each instrument's pitches and its recordings. With under `min_files`, all go by pitch."""
-    files: dict[str, dict[str, Unit]] = defaultdict(lambda: defaultdict(list))
-    for index, note in enumerate(notes):
-        files[note.instrument][note.name].append(index)
     units = {}
-    for instrument, by_name in files.items():
+    for instrument, own in group_by(range(len(notes)), lambda row: notes[row].instrument).items():
+        by_name = group_by(own, lambda row: notes[row].name)
         recordings: list[Unit] = []
         singles: Unit = []
         for _, unit in sorted(by_name.items()):

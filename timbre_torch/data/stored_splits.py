@@ -1,10 +1,10 @@
 """Giving a collection's notes the cuts and splits that they had in a run's training."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from timbre_torch.data.batching import group_by
 from timbre_torch.data.note_clip import NoteClip
 
 __all__: list[str] = []
@@ -44,18 +44,14 @@ def restore_splits(
     Returns:
         The notes, the names of the files that would now be cut differently, and those of new files.
     """
-    rows: dict[tuple[str, str], list[StoredNote]] = defaultdict(list)
-    for row in stored:
-        rows[row.name, row.instrument].append(row)
-    current: dict[tuple[str, str], list[NoteClip]] = defaultdict(list)
-    for note in notes:
-        current[_key(note)].append(note)
+    rows = group_by(stored, lambda row: (row.name, row.instrument))
+    current = group_by(notes, _key)
     instruments = {row.instrument for row in stored}
 
     restored, recut, new = [], set(), set()
     for key, file in {_key(file): file for file in files}.items():
         if key in rows:
-            by_times = {stored_times(note): note for note in current[key]}
+            by_times = {stored_times(note): note for note in current.get(key, [])}
             own = [row for row in rows[key] if row.used or row.times in by_times]
             if {row.times for row in own} != by_times.keys():
                 recut.add(file.name)
@@ -63,10 +59,10 @@ def restore_splits(
                 note = by_times.get(row.times) or _note_from_row(file, row)
                 restored.append(replace(note, split=row.split))
         elif file.split or escape_cell(file.instrument) not in instruments:
-            restored.extend(current[key])
+            restored.extend(current.get(key, []))
         else:
             new.add(file.name)
-            restored.extend(replace(note, split=None) for note in current[key])
+            restored.extend(replace(note, split=None) for note in current.get(key, []))
     return restored, recut, new
 
 

@@ -41,10 +41,8 @@ class AcrossCollections(Experiment):
         metrics = {f"unseen/{k}/balanced_accuracy": v.balanced_accuracy for k, v in across.items()}
         for name, score in task.by_left_out.items():
             metrics[f"left_out/{name}/balanced_accuracy"] = score.balanced_accuracy
-        tables = report.collections(_test_scores(task), across, {}) + report.left_out(
-            task.by_left_out
-        )
-        return Outcome(metrics=metrics) + tables
+        tables = report.collections(_test_scores(task), across, {})
+        return Outcome(metrics=metrics) + tables + report.left_out(task.by_left_out)
 
     def after_evaluation(self, task: RecognizerTask, stored: dict[str, float]) -> Outcome:
         inside = {}

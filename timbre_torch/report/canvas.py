@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 from torch import Tensor
 
 from timbre_torch.audio.stft import stft
@@ -69,14 +69,12 @@ def picture(figure: Figure, description: str) -> Picture:
     return Picture(buffer.getvalue(), description)
 
 
-def plain_log_axis(axes: Axes, which: str, steps: tuple[float, ...] = (1, 2, 5)) -> None:
+def plain_log_axis(axes: Axes, which: str) -> None:
     """Make axis "x" or "y" logarithmic, with labels such as 500 and 2k."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
-    axis.set_major_locator(LogLocator(subs=steps))
-    axis.set_major_formatter(
-        FuncFormatter(lambda x, _: f"{x / 1000:g}k" if x >= 1000 else f"{x:g}")
-    )
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axis.set_major_formatter(lambda x, _: f"{x / 1000:g}k" if x >= 1000 else f"{x:g}")
     axis.set_minor_locator(NullLocator())
 
 

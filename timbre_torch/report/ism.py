@@ -62,9 +62,15 @@ def rate_and_distortion(
         f"counts {bits_a_value} bits for each value of a state, and the nodes' times "
         "and states. For k-means it counts the cheaper of an index a frame and run lengths."
     )
-    names = (K_MEANS if price is None else f"refined, {price} dB² a node" for price in points)
-    curves = dict(zip(names, points.values(), strict=True))
-    return Outcome([Section("Rate and distortion", [text, _rate_picture(curves)])])
+    with canvas(6.5, 3.8) as figure:
+        axes = figure.subplots()
+        for (price, own), colour in zip(points.items(), (GREY, BLUE, GREEN, ORANGE), strict=True):
+            name = K_MEANS if price is None else f"refined, {price} dB² a node"
+            axes.plot(*zip(*own, strict=True), "o-", color=colour, label=name, markersize=4)
+        axes.set(xlabel="bits a second", ylabel="RMS error (dB)", xlim=(0, None), ylim=(0, None))
+        axes.legend()
+        plot = picture(figure, "Error against bit rate")
+    return Outcome([Section("Rate and distortion", [text, plot])])
 
 
 def _example_picture(examples: Sequence[tuple[AnalysedNote, InterpolatingStateModel]]) -> Picture:
@@ -119,14 +125,3 @@ def _instrument_picture(ratios: Mapping[str, Mapping[str, float]], num_states: i
         axes.grid(False, axis="x")
         axes.legend(loc="center left", bbox_to_anchor=(1, 0.5))
         return picture(figure, "The ratio by instrument")
-
-
-def _rate_picture(curves: Mapping[str, Sequence[tuple[float, float]]]) -> Picture:
-    """Each code's (bits a second, RMS error in dB)."""
-    with canvas(6.5, 3.8) as figure:
-        axes = figure.subplots()
-        for (name, points), colour in zip(curves.items(), (GREY, BLUE, GREEN, ORANGE), strict=True):
-            axes.plot(*zip(*points, strict=True), "o-", color=colour, label=name, markersize=4)
-        axes.set(xlabel="bits a second", ylabel="RMS error (dB)", xlim=(0, None), ylim=(0, None))
-        axes.legend()
-        return picture(figure, "Error against bit rate")

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PatchCollection
 from matplotlib.colors import to_rgba
 from matplotlib.patches import Patch, Rectangle
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
 from timbre_torch.features.curves import FRAME_RATE as CURVE_RATE
@@ -132,7 +132,7 @@ def _draw_curves(
     low, high = min(heights, default=60) - 2, max(heights, default=60) + 1
     above.set(xlim=(start, end), ylim=(low, high + 0.7 * (high - low)), xticklabels=[])
     above.yaxis.set_major_locator(MaxNLocator(8, integer=True))
-    above.yaxis.set_major_formatter(FuncFormatter(lambda midi, _: pitch_name(round(midi))))
+    above.yaxis.set_major_formatter(lambda midi, _: pitch_name(round(midi)))
     below.set(xlim=(start, end), ylim=(-_LEVEL_RANGE_DB, 2), ylabel="dB")
 
 

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+from timbre_torch.data.messages import plural
 from timbre_torch.note_event import NoteEvent
 from timbre_torch.pipelines import Description, PlayedNote
 from timbre_torch.pipelines.description.played_notes import main_ornament
@@ -112,7 +113,7 @@ def summarise(notes: Sequence[PlayedNote]) -> list[str]:
     lowest, highest = by_pitch[0][1], by_pitch[-1][1]
     pitch_range = f"all {lowest}" if lowest == highest else f"from {lowest} to {highest}"
     tuning = statistics.median(cents for _, cents in named)
-    spread = _count(round(statistics.median(abs(x - tuning) for _, x in named)), "cent")
+    spread = plural(round(statistics.median(abs(x - tuning) for _, x in named)), "cent")
     sentences = [
         f"{len(notes)} notes in {seconds:.1f} s, {pitch_range}.",
         f"It is {_tuning_words(tuning)}, and half of the notes are within {spread} of that.",
@@ -127,7 +128,7 @@ def summarise(notes: Sequence[PlayedNote]) -> list[str]:
     counts.update("slide" if bend == "portamento" else bend for bend in bends)
     counts.update(note.dynamics for note in notes if note.change_db)
     if counts:
-        listed = ", ".join(_count(count, noun) for noun, count in counts.items())
+        listed = ", ".join(plural(count, noun) for noun, count in counts.items())
         sentences.append(f"{'Also' if vibrati else 'It has'} {listed}.")
     return sentences if vibrati or counts else [*sentences, "All the notes are steady."]
 
@@ -171,7 +172,3 @@ def _tuning_words(cents: float) -> str:
     if abs(cents) <= _IN_TUNE_CENTS:
         return "in tune with A4 = 440 Hz"
     return f"{abs(cents):.0f} cents {'sharp' if cents > 0 else 'flat'} of A4 = 440 Hz"
-
-
-def _count(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"

@@ -13,13 +13,13 @@ from timbre_torch.features.vibrato import SWING_PER_AMPLITUDE
 from timbre_torch.models import SegmentalClassifier
 from timbre_torch.models.segmental.chains import NUM_PRIMITIVES, NUM_STAGES, bezier_basis
 from timbre_torch.models.segmental.descriptors import NAMES
-from timbre_torch.report.canvas import BLUE, canvas, picture
+from timbre_torch.report.canvas import BLUE, GREEN, ORANGE, canvas, picture
 from timbre_torch.report.page import Block, Picture, Section
 
 __all__: list[str] = []
 
-_COLOURS = ("#1d5fa8", "#2e8b57", "#8e44ad", "#d9730d", "#c0392b", "#8a6d1d")
-_MOST_CLASSES, _TITLE_LETTERS = 12, 56
+_COLOURS = (BLUE, GREEN, "#8e44ad", ORANGE, "#c0392b", "#8a6d1d")
+_MAX_CLASSES, _TITLE_LETTERS = 12, 56
 _POINTS = 400
 _REGULAR = 0.15  # from which a swing of the pitch is drawn as an oscillation
 _AUDIBLE_SWING = 0.08  # in doublings of sones, likewise
@@ -48,7 +48,7 @@ def sections(
 
 
 def _primitives_picture(model: SegmentalClassifier) -> Picture:
-    names = model.instruments[:_MOST_CLASSES]
+    names = model.instruments[:_MAX_CLASSES]
     place = torch.linspace(0, 1, _POINTS).to(model.log_inverse_temperature)
     paths = model.scales.in_units((model.chains.primitives @ bezier_basis(place).T).mT)
     shares = model.chains.mean_shares().tolist()
@@ -111,17 +111,15 @@ def _segments_picture(
         grid = figure.subplots(len(titles), 2, squeeze=False)
         for row, (left, right) in enumerate(grid):
             frames, count = int(curves.lengths[row]), int(found.lengths[row])
-            _draw_curve(left, curves.pitch_cents[row, :frames], "0.7", "cents", scaled=False)
-            _draw_curve(left, cents[row, :frames], "black", "cents")
-            _draw_curve(right, curves.loudness_sones[row, :frames], "black", "sones")
+            stray = curves.pitch_cents[row, :frames].numpy(force=True)
+            left.plot(np.arange(frames) / FRAME_RATE, stray, color="0.7", lw=0.9)
+            draw_curve(left, cents[row, :frames], "cents")
+            draw_curve(right, curves.loudness_sones[row, :frames], "sones")
             fields = found.primitive, found.start_seconds, found.end_seconds, found.evidence
-            for number, start, end, nats in zip(
-                *(x[row, :count].tolist() for x in fields), strict=True
-            ):
+            columns = (field[row, :count].tolist() for field in fields)
+            for number, start, end, nats in zip(*columns, strict=True):
                 for axes in (left, right):
-                    axes.axvspan(
-                        start, end, facecolor=_COLOURS[number], edgecolor="white", alpha=0.15
-                    )
+                    axes.axvspan(start, end, fc=_COLOURS[number], ec="white", alpha=0.15)
                 _mark(left, (start + end) / 2, f"{number + 1}", number)
                 _mark(right, (start + end) / 2, f"{nats:+.1f}", number)
             label, rival = (model.instruments[x[row]] for x in (found.label, found.rival))
@@ -138,15 +136,16 @@ def _shorten(title: str) -> str:
     return title if len(title) <= _TITLE_LETTERS else f"{title[: half - 1]}…{title[-half:]}"
 
 
-def _draw_curve(axes: Axes, curve: Tensor, colour: str, unit: str, *, scaled: bool = True) -> None:
+def draw_curve(axes: Axes, curve: Tensor, unit: str, margin: float = 0.25) -> None:
+    """A curve in "cents" or "sones" over seconds, with a `margin` that is a share of its range."""
     values = curve.numpy(force=True)
-    axes.plot(np.arange(len(values)) / FRAME_RATE, values, color=colour, lw=0.9)
+    axes.plot(np.arange(len(values)) / FRAME_RATE, values, color="black", lw=0.9)
     axes.set(xlim=(0, len(values) / FRAME_RATE), ylabel=unit)
     axes.grid(False)
-    if scaled and np.isfinite(values).any():
+    if np.isfinite(values).any():
         low, high = np.nanmin(values), np.nanmax(values)
-        margin = max(0.25 * (high - low), (_LEAST_RANGES[0] - high + low) / 2)
-        axes.set_ylim((low - margin, high + margin) if unit == "cents" else (0, 1.25 * high))
+        room = max(margin * (high - low), (_LEAST_RANGES[0] - high + low) / 2)
+        axes.set_ylim((low - room, high + room) if unit == "cents" else (0, (1 + margin) * high))
 
 
 def _mark(axes: Axes, seconds: float, text: str, number: int) -> None:

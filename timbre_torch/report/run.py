@@ -24,10 +24,8 @@ def page(outcome: Outcome, summary: str, corpus: Corpus) -> str:
     faults: list[Block] = []
     if reasons := dict.fromkeys(item.reason for item in corpus.skipped):
         faults.append(Table(["skipped"], [[reason] for reason in reasons]))
-    if corpus.possible_non_notes:
-        faults.append(
-            Table(["may not contain a note"], [[line] for line in corpus.possible_non_notes])
-        )
+    if doubtful := [[line] for line in corpus.possible_non_notes]:
+        faults.append(Table(["may not contain a note"], doubtful))
     if count := len(corpus.unknown):
         faults.append(f"Left out, as the model does not know their instruments: {count} notes.")
     if misnamed := [[note.title, measured] for note, measured in corpus.misnamed()]:

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from torch import Tensor
 
 from timbre_torch.data.analysis import Notes
-from timbre_torch.features.curves import FRAME_RATE, Contours
+from timbre_torch.features.curves import Contours
 from timbre_torch.models import SegmentalClassifier, TwoStageClassifier
 from timbre_torch.models.segmental.classifier import DESCRIPTORS, CurveClassifier
 from timbre_torch.pipelines import Description
@@ -25,8 +25,7 @@ from timbre_torch.report.page import Cell, Outcome, Picture, Section, Table
 __all__: list[str] = []
 
 SKETCHES = "the synthetic violin sketches"
-_UNITS = {"pitch": "cents (A4 is 6900)", "loudness": "sones"}
-_MIN_CENTS_SHOWN = 200
+_UNITS = {"pitch": "cents", "loudness": "sones"}
 
 
 @torch.no_grad()
@@ -83,6 +82,7 @@ def description_picture(description: Description, title: str) -> Picture:
             spans = [(m.start, m.end, slope[m.primitive]) for m in getattr(description, name)]
             _draw(axes, name, curve, spans)
             axes.set_title(description.sentence(name))
+        panels[0].set_ylabel("cents (A4 is 6900)")
         axes.set_xlabel("seconds")
         keys = [Patch(color=_colour(value), label=name) for name, value in slope.items()]
         figure.legend(handles=keys[::-1], loc="outside right center")
@@ -102,7 +102,6 @@ def _segments_picture(
                 own = [slopes[int(primitive)] for primitive in values[:count, 0]]
                 spans = list(zip([0, *ends], ends, own, strict=False))
                 _draw(grid[row, column], name, curves[column][row, : curves.lengths[row]], spans)
-                grid[row, column].set_ylabel(_UNITS[name].split()[0])
                 grid[row, 0].set_title(titles[row])
             grid[-1, column].set_xlabel("seconds")
         return picture(figure, "Segmented gestures")
@@ -123,9 +122,7 @@ def _colour(slope: float) -> Any:
     return matplotlib.colormaps["RdBu_r"](0.5 + 0.33 * slope) if abs(slope) > 0.1 else (0.92,) * 3
 
 
-def _draw(
-    axes: Axes, name: str, curve: Tensor, spans: Sequence[tuple[float, float, float]]
-) -> None:
+def _draw(axes: Axes, name: str, curve: Tensor, spans: list[tuple[float, float, float]]) -> None:
     """A curve over spans of (start, end, slope from -1 to 1)."""
     axes.broken_barh(
         [(start, end - start) for start, end, _ in spans],
@@ -135,11 +132,4 @@ def _draw(
         edgecolor="white",
         linewidth=min(1, 50 / max(len(spans), 1)),
     )
-    values = curve.numpy(force=True)
-    axes.plot(np.arange(len(values)) / FRAME_RATE, values, color="black", lw=0.9)
-    axes.set(xlim=(0, len(values) / FRAME_RATE), ylabel=_UNITS[name])
-    axes.grid(False)
-    if np.isfinite(values).any():
-        low, high = np.nanmin(values), np.nanmax(values)
-        margin = max(0.08 * (high - low), (_MIN_CENTS_SHOWN - high + low) / 2)
-        axes.set_ylim((low - margin, high + margin) if name == "pitch" else (0, 1.08 * high))
+    primitives.draw_curve(axes, curve, _UNITS[name], margin=0.08)

@@ -43,16 +43,6 @@ class LearningCurves(NamedTuple):
     validation: Tensor
     optimum: Tensor
 
-    def curves(self, instrument: int) -> dict[str, list[float]]:
-        """One instrument's costs, by their labels."""
-        curves = {
-            "training, with penalty": self.training[:, instrument].tolist(),
-            "optimum": [self.optimum[instrument].item()],
-        }
-        if self.validation[:, instrument].isfinite().all():
-            curves["validation"] = self.validation[:, instrument].tolist()
-        return curves
-
     def metrics(self) -> dict[str, float]:
         """Where training ended, and how soon the slowest instrument came near its optimum."""
         excess = ((self.training - self.optimum) / self.optimum.clamp_min(1e-3)).amax(1)
@@ -104,7 +94,14 @@ def cross_validation(
     table = Table(["level segments", *(f"{octaves:.3g} oct" for octaves in filter_octaves)], rows)
     header = ["instrument", "best level segments", "best filter octaves", "RMS error (dB)"]
     text = f"RMS error in dB over {folds} folds of the training notes. Test notes take no part."
-    plot = _grid_picture(rms_db, level_segments, filter_octaves)
+    with canvas(6, 3.4) as figure:
+        axes = figure.subplots()
+        for segments, *errors in rows:
+            axes.plot(filter_octaves, errors, marker="o", label=f"{segments} level segments")
+        axes.set(title="Cross-validation", xlabel="filter segment (octaves)")
+        axes.set_ylabel("RMS error (dB)")
+        axes.legend()
+        plot = picture(figure, "Cross-validated error of each configuration")
     return Outcome([Section("Cross-validation", [text, table, plot, Table(header, best)])], [table])
 
 
@@ -112,20 +109,6 @@ def _row(label: str, metrics: dict[str, float]) -> list[Cell]:
     error, baseline = metrics["rms_db"], metrics["baseline_rms_db"]
     ratio = error / baseline if baseline else None
     return [label, int(metrics["notes"]), error, baseline, ratio, metrics["log_likelihood"]]
-
-
-def _grid_picture(
-    rms_db: Tensor, level_segments: Sequence[int], filter_octaves: Sequence[float]
-) -> Picture:
-    """Cross-validated error (level segments, filter widths)."""
-    with canvas(6, 3.4) as figure:
-        axes = figure.subplots()
-        for segments, row in zip(level_segments, rms_db.tolist(), strict=True):
-            axes.plot(filter_octaves, row, marker="o", label=f"{segments} level segments")
-        axes.set(xlabel="filter segment (octaves)", ylabel="RMS error (dB)")
-        axes.set_title("Cross-validation")
-        axes.legend()
-        return picture(figure, "Cross-validated error of each configuration")
 
 
 @torch.no_grad()
@@ -156,7 +139,7 @@ def _instrument_pictures(
             _draw_dynamics(dynamic, model, name)
             _draw_filter(gain, model, name)
             _draw_variance(variance, results.get(name, Result({})).variance_db2)
-            _draw_learning(cost, learning.curves(index) if learning else {})
+            _draw_learning(cost, learning, index)
             description = f"Source, filter, variance and learning curve of {name}"
             pictures[name] = picture(figure, description)
     return pictures
@@ -219,17 +202,18 @@ def _draw_variance(axes: Axes, variance_db2: Tensor | None) -> None:
     axes.legend()
 
 
-def _draw_learning(axes: Axes, curves: Mapping[str, Sequence[float]]) -> None:
+def _draw_learning(axes: Axes, learning: LearningCurves | None, instrument: int) -> None:
     axes.set_title("Learning curve")
-    if not curves:
+    if learning is None:
         _leave_blank(axes, "in the report of the training run")
         return
-    for label, values in curves.items():
-        if label == "optimum":
-            axes.axhline(values[-1], color=GREY, linestyle="--", linewidth=1, label="exact optimum")
-        else:
-            axes.plot(values, marker=".", markersize=3, label=label)
-    values = [value for curve in curves.values() for value in curve]
+    training, validation, optimum = (costs[..., instrument] for costs in learning)
+    axes.plot(training.tolist(), marker=".", markersize=3, label="training, with penalty")
+    axes.axhline(optimum.item(), color=GREY, linestyle="--", linewidth=1, label="exact optimum")
+    values = [*training.tolist(), optimum.item()]
+    if validation.isfinite().all():
+        axes.plot(validation.tolist(), marker=".", markersize=3, label="validation")
+        values += validation.tolist()
     if max(values) > 5 * min(values) > 0:
         plain_log_axis(axes, "y")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -22,7 +22,6 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from timbre_torch import processes
 from timbre_torch.errors import InputError, Stopped, require
-from timbre_torch.runs import cluster
 
 __all__: list[str] = []
 
@@ -95,10 +94,10 @@ def stop_on_signals(advice: str, *, requeues: bool = True) -> Iterator[None]:
         name = signal.Signals(number).name
         if name == "SIGUSR1" and requeues and processes.rank() == 0:
             with contextlib.suppress(OSError):
-                cluster.requeue()
+                requeue()
         raise Stopped(f"stopped by {name}. {advice}".strip(), 128 + number)
 
-    numbers = [signal.SIGINT, signal.SIGTERM] + ([signal.SIGUSR1] if cluster.slurm_tasks() else [])
+    numbers = [signal.SIGINT, signal.SIGTERM] + ([signal.SIGUSR1] if slurm_tasks() else [])
     in_main_thread = threading.current_thread() is threading.main_thread()
     with contextlib.ExitStack() as stack:
         for number in numbers if in_main_thread else []:

@@ -16,7 +16,7 @@ _COLUMNS = ("path", "instrument", "split", "midi", "f0_hz", "remark", "start", "
 
 def format_notes_csv(corpus: Corpus) -> str:
     """A row for each note: its split, its named and measured pitch, any fault, and its times."""
-    misnamed = {note: f"sounds as {heard}" for note, heard in corpus.misnamed()}
+    misnamed = {note: f"sounds as {pitch}" for note, pitch in corpus.misnamed()}
     rows = [(item.note, item.f0_hz, misnamed.get(item.note, "")) for item in corpus.notes]
     rows += [(note, None, f"skipped: {reason}") for note, reason in corpus.skipped]
     rows += [(note, None, f"left out: {reason}") for note, reason in corpus.left_out]
@@ -35,9 +35,7 @@ def read_notes_csv(path: Path) -> list[StoredNote]:
     """The rows of a run's notes.csv. Its columns of times may be missing."""
     text = read_bytes(path).decode("utf-8-sig", errors="replace")
     try:
-        return [
-            _parse_row(row) for row in csv.DictReader(io.StringIO(text, newline=""), restval="")
-        ]
+        return list(map(_parse_row, csv.DictReader(io.StringIO(text, newline=""), restval="")))
     except (csv.Error, KeyError, ValueError) as error:
         advice = "Without that file, the notes are cut and split anew"
         raise InputError(f"{path} is damaged ({error}). {advice}") from error
@@ -47,8 +45,7 @@ def _parse_row(row: dict[str, str]) -> StoredNote:
     start, end = (float(row[key]) if row.get(key) else None for key in ("start", "end"))
     midi = int(row["midi"]) if row["midi"] else None
     used = not row["remark"].startswith(("skipped", "left out"))
-    if row["split"] not in ("train", "validation", "test") and (used or row["split"]):
+    split = row["split"] or None
+    if split not in ("train", "validation", "test") and (used or split):
         raise ValueError(f"'{row['split']}' is not a split")
-    return StoredNote(
-        row["path"], row["instrument"], row["split"] or None, midi, (start, end), used
-    )
+    return StoredNote(row["path"], row["instrument"], split, midi, (start, end), used)

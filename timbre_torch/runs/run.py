@@ -101,9 +101,8 @@ def evaluate(job: Job) -> None:
         count = len(data.corpus.notes)
         outcome += _own_outcome(task) + Outcome(metrics={**metrics, "test/notes": count})
         processes.run_once(lambda: folder.begin(config))
-        summary = report.evaluation_summary(
-            config["run"], count, data.source.describe(), data.split
-        )
+        place = data.source.describe()
+        summary = report.evaluation_summary(config["run"], count, place, data.split)
         _write_results(job, trainer, outcome, summary)
 
 

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torchmetrics.functional import classification as metrics
 
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.data_source import DataSource
 from timbre_torch.report.classification import Predictions
-from timbre_torch.tasks.scoring import Numbered, score_notes
+from timbre_torch.tasks.scoring import ScoringBatch, score_notes
 from timbre_torch.tasks.task import Task
 
 __all__: list[str] = []
@@ -30,7 +31,7 @@ class ClassifierTask(Task):
     def collection(self, source: DataSource) -> DataSource:
         return source._replace(classifies="instruments")
 
-    def validation_step(self, batch: Numbered) -> None:
+    def validation_step(self, batch: ScoringBatch) -> None:
         self.scores.add(batch.rows, self(batch.inputs))
 
     def on_validation_epoch_end(self) -> None:
@@ -42,7 +43,7 @@ class ClassifierTask(Task):
         self.log("validation/loss", log_loss(calibrated, labels), sync_dist=True)
         self.log("validation/balanced_accuracy", accuracy, sync_dist=True)
 
-    def test_step(self, batch: Numbered) -> None:
+    def test_step(self, batch: ScoringBatch) -> None:
         self.scores.add(batch.rows, self(batch.inputs))
 
     def on_test_epoch_end(self) -> None:
@@ -58,7 +59,7 @@ class ClassifierTask(Task):
         scores = log_probabilities[:, [known.index(name) for name in names]].float().log_softmax(1)
         labels = labels_of(notes, names)
         confidence, predicted = scores.exp().max(1)
-        confusion = confusion_matrix(predicted, labels, len(names))
+        confusion = F.one_hot(labels, len(names)).T @ F.one_hot(predicted, len(names))
         gap = metrics.binary_calibration_error(confidence, predicted == labels, _CONFIDENCE_BINS)
         figures: dict[str, Any] = {
             "test/balanced_accuracy": balanced_accuracy(predicted, labels),
@@ -84,12 +85,6 @@ class ClassifierTask(Task):
 def labels_of(notes: Notes, instruments: Sequence[str]) -> Tensor:
     """Each note's number (notes,) in `instruments`."""
     return torch.tensor([instruments.index(item.note.instrument) for item in notes])
-
-
-def confusion_matrix(predicted: Tensor, labels: Tensor, num_classes: int) -> Tensor:
-    """The counts (true, predicted). Unlike torchmetrics' own, it allows a single class."""
-    counts = metrics.multiclass_confusion_matrix(predicted, labels, max(2, num_classes))
-    return counts[:num_classes, :num_classes]
 
 
 def balanced_accuracy(predicted: Tensor, labels: Tensor) -> float:

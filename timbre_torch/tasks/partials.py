@@ -20,7 +20,7 @@ from timbre_torch.pipelines import track_partials
 from timbre_torch.report import partials as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.synthetic import scenes
-from timbre_torch.tasks.scoring import Numbered, move_to_model, scoring_loader
+from timbre_torch.tasks.scoring import ScoringBatch, move_to_model, scoring_loader
 from timbre_torch.tasks.task import Task, require_finite
 
 __all__ = ["PartialsTask"]
@@ -121,7 +121,7 @@ class PartialsTask(Task):
         super().on_fit_end()
         require_finite(self.model.criterion(), self.learning_rate)
 
-    def test_step(self, batch: Numbered) -> None:
+    def test_step(self, batch: ScoringBatch) -> None:
         found = self._resynthesise(self._scored_notes()[int(batch.rows)])
         figures = [found.partials.num_tracks, snr_db(found.waveform, found.residual)]
         self.scores.add(batch.rows, *torch.tensor(figures)[:, None])
@@ -133,9 +133,7 @@ class PartialsTask(Task):
         self.resyntheses = [list(row) for row in zip(*columns, strict=True)]
 
     def outcome(self) -> Outcome:
-        shown = [
-            self._resynthesise(item) for item in subsample(self._scored_notes(), _SOUNDS_SHOWN)
-        ]
+        shown = list(map(self._resynthesise, subsample(self._scored_notes(), _SOUNDS_SHOWN)))
         return report.outcome(self.model, self.num_scenes, self.resyntheses, shown)
 
     def _chains(self, first_seed: int, count: int) -> Chains:

@@ -18,7 +18,7 @@ Collate = Callable[[Notes], Any]
 _BYTES_A_FRAME = 32768  # of memory in use while a batch is scored
 
 
-class Numbered(NamedTuple):
+class ScoringBatch(NamedTuple):
     """A batch for a validation or test step: the notes' numbers (batch,), and their tensors."""
 
     rows: Tensor
@@ -45,7 +45,7 @@ class ScoresByNote:
         return [notes[row] for row in sorted(place)], [values[order] for values in scores]
 
 
-def by_length(notes: Notes, device: torch.device) -> list[list[int]]:
+def rows_by_length(notes: Notes, device: torch.device) -> list[list[int]]:
     """The rows of `notes`, in batches of like length that fit the memory budget of `device`."""
     most_frames = limits.batch_bytes(device.type) / _BYTES_A_FRAME
     return bucket_by_length(range(len(notes)), lambda row: notes[row].frames, most_frames)
@@ -54,12 +54,12 @@ def by_length(notes: Notes, device: torch.device) -> list[list[int]]:
 def scoring_loader(
     notes: Notes, collate: Collate, device: torch.device, *, singly: bool = False
 ) -> Batches:
-    """This process's `Numbered` batches. The last is repeated so that all have as many."""
-    batches = [[row] for row in range(len(notes))] if singly else by_length(notes, device)
+    """This process's batches. The last is repeated so that all have as many."""
+    batches = [[row] for row in range(len(notes))] if singly else rows_by_length(notes, device)
     batches += batches[-1:] * (-len(batches) % processes.world_size())
     return Batches(
         lambda: processes.shard(batches),
-        lambda rows: Numbered(torch.tensor(rows), collate([notes[row] for row in rows])),
+        lambda rows: ScoringBatch(torch.tensor(rows), collate([notes[row] for row in rows])),
     )
 
 

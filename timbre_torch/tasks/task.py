@@ -128,8 +128,8 @@ class Task(LightningModule, ABC):
 def replace_numpy_scalars(checkpoint: dict[str, Any]) -> None:
     """Put Python's numbers where a task's arguments have left NumPy's, which `torch.load` refuses.
 
-    `plain_numbers` on the constructors would hide a subclass's arguments from Lightning, which
-    looks for them in the calling frame.
+    `unwrap_numpy_scalars` on the constructors would hide a subclass's arguments from Lightning,
+    which looks for them in the calling frame.
     """
     for key in checkpoint.keys() & {"hyper_parameters", "optimizer_states", "lr_schedulers"}:
         checkpoint[key] = apply_to_collection(checkpoint[key], np.generic, lambda x: x.item())

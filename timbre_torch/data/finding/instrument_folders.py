@@ -7,14 +7,8 @@ from pathlib import PurePath
 from typing import NamedTuple
 from unicodedata import normalize
 
-from timbre_torch.data.finding.names import (
-    Role,
-    instruments_in,
-    is_family,
-    is_gesture,
-    role_of,
-    strip_articulation,
-)
+from timbre_torch.data.finding import names
+from timbre_torch.data.finding.names import Role, instruments_in, role_of
 
 __all__: list[str] = []
 
@@ -119,7 +113,7 @@ def _holds_classes(root: _Folder) -> bool:
     folders = [*root.folders.values()]
     if root.has_sfz:
         return False
-    if _majority(is_gesture(each.name) for each in folders):
+    if _majority(names.is_gesture(each.name) for each in folders):
         return True
     if root.is_wrapped:
         return False
@@ -158,7 +152,7 @@ def _find_instruments(
 
     if len(instruments_in(folder.name)) == 1 and not (may_hold_others and len(below) > 1):
         holds_several = False
-    elif is_family(folder.name):
+    elif names.is_family(folder.name):
         holds_several = True
     elif len(children) == 1 and not folder.files:
         yield from _unwrap(folder, is_root=is_root, look_inside=look_inside, parent=parent)
@@ -186,9 +180,9 @@ def _unwrap(
         yield Instrument(name, inner.all_files(), outer.is_library, parent)
         return
     is_generic = role_of(outer.name) is not Role.NAME or (is_root and not outer.is_library)
-    name = inner.name if is_generic or is_family(inner.name) else outer.name
+    name = inner.name if is_generic or names.is_family(inner.name) else outer.name
     merged = replace(outer, name=name, folders={}).merge(inner)
-    if is_root and not merged.has_sfz and _majority(map(is_gesture, merged.folders)):
+    if is_root and not merged.has_sfz and _majority(map(names.is_gesture, merged.folders)):
         yield from _as_classes(merged)
     else:
         yield from _find_instruments(
@@ -198,17 +192,17 @@ def _unwrap(
 
 def _merge_articulations(folder: _Folder) -> _Folder:
     """Make one folder "cello" of "cello_arco" and "cello_pizz"."""
-    stems = Counter(map(strip_articulation, folder.folders))
+    stems = Counter(map(names.strip_articulation, folder.folders))
     result = replace(folder, folders={})
     for name, each in folder.folders.items():
-        if stems[stem := strip_articulation(name)] > 1:
+        if stems[stem := names.strip_articulation(name)] > 1:
             name = stem
         result.add(replace(each, name=name))
     return result
 
 
 def _mostly_articulations(folder: _Folder) -> bool:
-    stems = set(map(strip_articulation, folder.folders))
+    stems = set(map(names.strip_articulation, folder.folders))
     if len(stems) == 1 and len(folder.folders) > 1:  # as "viola_arco" and "viola_pizz"
         return True
     return _majority(folder.role_of(each) is not Role.NAME for each in folder.folders.values())

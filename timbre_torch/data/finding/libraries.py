@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 from pathlib import Path, PurePath
 
+from timbre_torch.data.batching import group_by
 from timbre_torch.data.finding import names
 from timbre_torch.data.finding.class_folders import FolderRules, split_folders, top_folder
 from timbre_torch.data.finding.instrument_folders import Instrument, group_by_instrument
 from timbre_torch.data.finding.names import Role, instruments_in, role_of, sole_value
 from timbre_torch.data.finding.non_note_samples import find_non_notes, is_noise_name, tell_left_out
-from timbre_torch.data.finding.sfz import regions_by_sample, sample_dynamic, sample_pitch
+from timbre_torch.data.finding.sfz import sample_dynamic, sample_pitch
 from timbre_torch.data.messages import join_names, plural, tell_once
 from timbre_torch.data.note_clip import NoteClip
 from timbre_torch.errors import InputError
@@ -71,7 +72,7 @@ def _map_samples(sfz_files: list[Path], files: dict[Path, PurePath]) -> tuple[_M
     mappings: _Mappings = {}
     used = set()
     for path, sfz in _read_main_files(sfz_files).items():
-        for sample, regions in regions_by_sample(sfz.regions).items():
+        for sample, regions in group_by(sfz.regions, lambda region: region.sample).items():
             if sample not in files:
                 continue
             used.add(path)
@@ -160,9 +161,7 @@ def _named_instrument(file: PurePath, mapping: _Mapping) -> str:
 
 def _top_classes(root: Path, instrument: Instrument, rules: FolderRules) -> list[Instrument]:
     """The collection's only instrument, or its top folders if `rules` make those the classes."""
-    tops: dict[str, list[PurePath]] = {}
-    for file in instrument.files:
-        tops.setdefault(top_folder(root, file), []).append(file)
+    tops = group_by(instrument.files, lambda file: top_folder(root, file))
     if sum(role_of(top) is not Role.WRAPPER for top in tops) < 2 or split_folders(instrument.files):
         return [instrument]
     if rules.keep_apart(instrument.name, {*tops}):

@@ -4,13 +4,8 @@ import re
 from collections.abc import Collection
 from pathlib import Path, PurePath
 
-from timbre_torch.data.finding.names import (
-    Role,
-    instruments_in,
-    parse_filename,
-    role_of,
-    split_words,
-)
+from timbre_torch.data.finding import names
+from timbre_torch.data.finding.names import Role, instruments_in, role_of, split_words
 from timbre_torch.data.messages import plural, tell_once
 
 __all__: list[str] = []
@@ -101,4 +96,4 @@ def _is_qualifier(word: str) -> bool:
 
 
 def _has_pitch(file: PurePath) -> bool:
-    return parse_filename(file.name)[0] is not None
+    return names.parse_filename(file.name)[0] is not None

@@ -2,11 +2,11 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable
 from pathlib import Path, PurePath
 from unicodedata import normalize
 
 from timbre_torch.audio.sound_files import read_sample_rate
+from timbre_torch.data.batching import group_by
 from timbre_torch.data.finding.names import parse_filename
 from timbre_torch.data.finding.non_note_samples import find_non_notes, tell_left_out
 from timbre_torch.data.messages import join_names, tell_once
@@ -24,7 +24,7 @@ def read_sfz_notes(path: Path) -> list[NoteClip]:
         tell_once(f"warning: {path} includes missing files: {join_names(missing)}")
     samples = {
         PurePath(os.path.relpath(sample, path.parent)): regions
-        for sample, regions in regions_by_sample(instrument.regions).items()
+        for sample, regions in group_by(instrument.regions, lambda region: region.sample).items()
     }
     played = {name for name, regions in samples.items() if any(r.plays_note for r in regions)}
     require(played, f"{path} has no region that plays a sample when a key is pressed")
@@ -37,14 +37,6 @@ def read_sfz_notes(path: Path) -> list[NoteClip]:
         for regions in _group_overlapping(playing):
             notes.append(_make_note(regions, name.as_posix(), normalize("NFKC", path.stem)))
     return notes
-
-
-def regions_by_sample(regions: Iterable[Region]) -> dict[Path, list[Region]]:
-    """The regions that use each file."""
-    samples: dict[Path, list[Region]] = {}
-    for region in regions:
-        samples.setdefault(region.sample, []).append(region)
-    return samples
 
 
 def sample_pitch(regions: list[Region]) -> int | None:

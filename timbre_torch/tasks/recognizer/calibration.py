@@ -1,13 +1,12 @@
 """Temperature scaling, and the margin for "unknown", fitted on held-out notes."""
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from timbre_torch.data.analysis import Notes
-from timbre_torch.data.batching import subsample
+from timbre_torch.data.batching import group_by, subsample
 from timbre_torch.features import Profile
 from timbre_torch.models import NoteRecognizer
 from timbre_torch.models.recognizer.recognizer import logit_margin
@@ -18,12 +17,11 @@ from timbre_torch.tasks.scoring import score_notes
 
 __all__: list[str] = []
 
-_MOST_NOTES = 40  # of one instrument in one collection, so that a large one does not decide
+_MAX_NOTES = 40  # of one instrument in one collection, so that a large one does not decide
 _AUGMENTATION_STRENGTH = 2.0  # another collection also has other instruments and players
 _POOLED_NOTES, _POOLS = 24, 10  # in a simulated performance, and of those for each instrument
-_MOST_POOLED = (
-    0.7  # log inverse temperature: real notes err more alike than those of a simulation do
-)
+# Of the pooled log inverse temperature: real notes err more alike than those of a simulation do.
+_MAX_POOLED = 0.7
 _REJECTED_SHARE = 0.015  # of right answers, which become "unknown"
 _MIN_FOR_MARGIN = 100  # right answers. Fewer cannot show so small a share
 
@@ -65,11 +63,10 @@ def calibrate(model: NoteRecognizer, held_out: HeldOut, last_copy: int, across: 
     Notes that are not `across` collections are too easy, so they also count in another room. The
     `last_copy` of each stands for a cut from a performance.
     """
-    rows = [row for own in _rows_by_source(held_out.notes) for row in subsample(own, _MOST_NOTES)]
-    held_out = held_out._replace(
-        notes=[held_out.notes[row] for row in rows], members=held_out.members[rows]
-    )
-    labels = labels_of(held_out.notes, model.instruments)
+    rows = [row for own in _rows_by_source(held_out.notes) for row in subsample(own, _MAX_NOTES)]
+    notes = [held_out.notes[row] for row in rows]
+    held_out = held_out._replace(notes=notes, members=held_out.members[rows])
+    labels = labels_of(notes, model.instruments)
     scores, note_labels = held_out_scores(model, held_out), labels
     if not across:
         scores = torch.cat([scores, held_out_scores(model, held_out, 1, augmented=True)])
@@ -80,21 +77,19 @@ def calibrate(model: NoteRecognizer, held_out: HeldOut, last_copy: int, across: 
 
     cuts = log_scale.exp() * held_out_scores(model, held_out, last_copy)
     generator, pools = torch.Generator().manual_seed(0), []
-    for own in _rows_by_source(held_out.notes):
+    for own in _rows_by_source(notes):
         chosen = torch.randint(len(own), (_POOLS, _POOLED_NOTES), generator=generator)
         pools.append(torch.tensor(own)[chosen])
     performances = torch.cat(pools)
     pooled, pooled_labels = cuts[performances].mean(1), labels[performances[:, 0]]
-    model.pooled_log_sharpness.copy_(best_log_scale(pooled, pooled_labels).clamp(0, _MOST_POOLED))
+    model.pooled_log_sharpness.copy_(best_log_scale(pooled, pooled_labels).clamp(0, _MAX_POOLED))
     model.least_lead[1] = _min_margin(pooled, pooled_labels)
 
 
 def _rows_by_source(notes: Notes) -> list[list[int]]:
     """The rows of each instrument in each collection."""
-    rows = defaultdict(list)
-    for row, item in enumerate(notes):
-        rows[item.note.collection, item.note.instrument].append(row)
-    return list(rows.values())
+    sources = [(item.note.collection, item.note.instrument) for item in notes]
+    return list(group_by(range(len(notes)), lambda row: sources[row]).values())
 
 
 def _min_margin(scores: Tensor, labels: Tensor) -> float:

@@ -47,12 +47,8 @@ class Profiles:
             copies, factors = zip(*each, strict=True)
             counts = lengths.new_tensor([len(sound) for sound in copies])
             openings = cut_openings(pad_sequence([*copies], True), RATE, counts)
-            _store(
-                notes,
-                copy,
-                measure_profile(*openings, own.f0_hz * batch.new_tensor(factors)),
-                torch.half,
-            )
+            profile = measure_profile(*openings, own.f0_hz * batch.new_tensor(factors))
+            _store(notes, copy, profile, torch.half)
         return notes
 
     def _copies(self, sound: Tensor, seed: int) -> list[tuple[Tensor, float]]:

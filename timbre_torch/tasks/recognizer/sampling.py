@@ -42,10 +42,7 @@ class EpochSampler:
         extra = [len(instruments) + number for number, own in enumerate(classes) for _ in own]
         self.labels = torch.cat([labels_of(self.notes, instruments), torch.tensor(extra)])
         self.sound_weights = self._weights()
-        self._frames = [
-            [len(values) for values in _copies_of(self.features(row))]
-            for row in range(len(self.labels))
-        ]
+        self._frames = [_frame_counts(self.features(row)) for row in range(len(self.labels))]
 
     def features(self, row: int) -> Features:
         """Those of a sound."""
@@ -130,6 +127,7 @@ def sampling_weights(notes: Sequence[NoteClip]) -> Tensor:
     return torch.tensor([weights[note.instrument, note.collection] for note in notes])
 
 
-def _copies_of(features: Features) -> list[Tensor]:
+def _frame_counts(features: Features) -> list[int]:
+    """The length of each copy of a sound."""
     count = sum(name.startswith("frames.") for name in features)
-    return [features[f"frames.{copy}"] for copy in range(count)]
+    return [len(features[f"frames.{copy}"]) for copy in range(count)]

@@ -19,7 +19,7 @@ from timbre_torch.tasks.recognizer.calibration import HeldOut, held_out_scores
 from timbre_torch.tasks.recognizer.profiles import Profiles, collate
 from timbre_torch.tasks.recognizer.sampling import Draw
 from timbre_torch.tasks.recognizer.training import EnsembleTraining, Step
-from timbre_torch.tasks.scoring import Numbered
+from timbre_torch.tasks.scoring import ScoringBatch
 from timbre_torch.tasks.task import require_finite
 
 __all__ = ["RecognizerTask"]
@@ -125,7 +125,7 @@ class RecognizerTask(ClassifierTask):
         left_out = self._training.left_out_collections()
         self.by_left_out = self._score_left_out(left_out) if left_out.notes else {}
 
-    def test_step(self, batch: Numbered) -> None:
+    def test_step(self, batch: ScoringBatch) -> None:
         self.scores.add(batch.rows, *self.model(batch.inputs))
 
     def on_test_epoch_end(self) -> None:
@@ -136,12 +136,11 @@ class RecognizerTask(ClassifierTask):
         self.by_collection = {}
         for name in sorted({item.note.collection for item in notes}):
             own = torch.tensor([item.note.collection == name for item in notes])
-            self.by_collection[name] = score_collection(
-                log_probabilities[own], none[own], labels[own]
-            )
+            score = score_collection(log_probabilities[own], none[own], labels[own])
+            self.by_collection[name] = score
             if not own.all():
-                accuracy = self.by_collection[name].balanced_accuracy
-                self.log(f"collections/{name}/balanced_accuracy", accuracy, sync_dist=True)
+                key = f"collections/{name}/balanced_accuracy"
+                self.log(key, score.balanced_accuracy, sync_dist=True)
 
     def outcome(self) -> Outcome:
         return report.outcome(self.predictions)

@@ -25,7 +25,7 @@ __all__: list[str] = []
 
 _LABEL_SMOOTHING, _AUGMENTATION_STRENGTH = 0.05, 0.7
 # Notes to calibrate on, in place of the validation notes and at all. Few prove no confidence.
-_ENOUGH_LEFT_OUT, _FEWEST_LEFT_OUT = 100, 20
+_ENOUGH_LEFT_OUT, _MIN_LEFT_OUT = 100, 20
 
 
 class Step(NamedTuple):
@@ -104,7 +104,7 @@ class EnsembleTraining:
     def calibrate(self, model: NoteRecognizer) -> None:
         """On the collections that were left out if they are large enough, or else on validation."""
         left_out, last_copy = self.left_out_collections(), self.rooms + self.excerpts
-        if len(left_out.notes) >= (_ENOUGH_LEFT_OUT if self.validation else _FEWEST_LEFT_OUT):
+        if len(left_out.notes) >= (_ENOUGH_LEFT_OUT if self.validation else _MIN_LEFT_OUT):
             calibrate(model, left_out, last_copy, across=True)
         elif self.validation:
             first = torch.zeros(len(self.validation), dtype=torch.long)
@@ -137,9 +137,8 @@ def left_out_notes(
     folds: list[set[str]] = [set() for _ in range(members)]
     for name in dealt if members > 1 else ():
         min(folds[1:], key=lambda fold: cost(fold, name)).add(name)
-    return torch.tensor(
-        [
-            [note.collection in fold and not sources[note.instrument] <= fold for note in notes]
-            for fold in folds
-        ]
-    )
+
+    def leaves_out(fold: set[str], note: NoteClip) -> bool:
+        return note.collection in fold and not sources[note.instrument] <= fold
+
+    return torch.tensor([[leaves_out(fold, note) for note in notes] for fold in folds])

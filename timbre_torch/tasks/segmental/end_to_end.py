@@ -29,10 +29,10 @@ _FACTORS = {
     "flutter": 0.3,
     "duration_seconds": 0.35,
 }
-_MOST_CROPPED, _MOST_HELD, _MOST_BENT = 0.15, 0.1, 0.08  # shares of a gesture
+_MAX_CROPPED, _MAX_HELD, _MAX_BENT = 0.15, 0.1, 0.08  # shares of a gesture
 _WANDER, _OFFSET, _WANDER_KNOTS = 0.3, 0.3, 4  # in the descriptors' standard deviations
 _EM_DRAWS_A_CLASS = 96
-_BATCH_SIZE, _FEWEST_DRAWS, _MOST_DRAWS = 32, 256, 2048  # in an epoch
+_BATCH_SIZE, _MIN_DRAWS, _MAX_DRAWS = 32, 256, 2048  # in an epoch
 _FIRST_LOG_INVERSE_TEMPERATURE = -1.5
 _LABEL_SMOOTHING = 0.3  # which keeps a few wrong labels from bending the primitives
 _WEIGHT_RATE = 2.5  # the few weights learn faster than the primitives, by this factor
@@ -83,9 +83,9 @@ def augment(outlines: Outline, scales: Scales, generator: torch.Generator) -> De
 def _warp_time(outlines: Outline, generator: torch.Generator) -> Outline:
     """Each end is cut off or held on, and the middle comes earlier or later."""
     start, end, bend = 2 * torch.rand(3, len(outlines.voiced), 1, generator=generator) - 1
-    start, end = (x * x * torch.where(x > 0, _MOST_CROPPED, -_MOST_HELD) for x in (start, end))
+    start, end = (x * x * torch.where(x > 0, _MAX_CROPPED, -_MAX_HELD) for x in (start, end))
     place = torch.linspace(0, 1, NUM_STEPS)
-    place = start + (1 - start - end) * (place + _MOST_BENT * bend * (torch.pi * place).sin())
+    place = start + (1 - start - end) * (place + _MAX_BENT * bend * (torch.pi * place).sin())
     source = (NUM_STEPS - 1) * place.clamp(0, 1)
     shares = (1 - (source[..., None] - torch.arange(NUM_STEPS)).abs()).relu().to(outlines.voiced)
 
@@ -95,13 +95,6 @@ def _warp_time(outlines: Outline, generator: torch.Generator) -> Outline:
     moved = Outline(*map(warp, outlines))
     pitch = warp(outlines.pitch_cents * outlines.voiced) / moved.voiced.clamp_min(1e-6)
     return moved._replace(pitch_cents=pitch)
-
-
-class Step(NamedTuple):
-    """A training batch, and the seed of its augmentation."""
-
-    examples: Examples
-    seed: int
 
 
 class EndToEndTraining:
@@ -117,16 +110,16 @@ class EndToEndTraining:
 
     def plan(self, generator: torch.Generator) -> list[Any]:
         """An epoch's batches of rows, with equally many of each class, and their seeds."""
-        count = min(max(len(self.examples.labels), _FEWEST_DRAWS), _MOST_DRAWS)
+        count = min(max(len(self.examples.labels), _MIN_DRAWS), _MAX_DRAWS)
         rows = balanced_rows(self.examples.labels, count - count % _BATCH_SIZE, generator)
         batches = rows.view(-1, _BATCH_SIZE).tolist()
         seeds = torch.randint(2**31, (len(batches),), generator=generator).tolist()
         return list(zip(batches, seeds, strict=True))
 
-    def batch(self, entry: tuple[list[int], int]) -> Step:
-        """This process's tensors for an entry of the plan."""
+    def batch(self, entry: tuple[list[int], int]) -> tuple[Examples, int]:
+        """This process's gestures for an entry of the plan, and the seed of their augmentation."""
         rows = torch.tensor(processes.weighted_shard(entry[0])[0])
-        return Step(self.examples.select(rows), entry[1] + processes.rank())
+        return self.examples.select(rows), entry[1] + processes.rank()
 
     def optimizers(self, learning_rate: float, num_steps: float) -> Any:
         """What Lightning's `configure_optimizers` gives: Adam, at a rate that falls to nothing."""
@@ -138,10 +131,10 @@ class EndToEndTraining:
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda k: max(0, 1 - k / num_steps))
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
-    def loss(self, step: Step) -> Tensor:
+    def loss(self, batch: tuple[Examples, int]) -> Tensor:
         """The cross-entropy of the labels, through the sum over segmentations, with a prior."""
-        model, (outlines, labels) = self.model, step.examples
-        descriptors = augment(outlines, model.scales, torch.Generator().manual_seed(step.seed))
+        model, ((outlines, labels), seed) = self.model, batch
+        descriptors = augment(outlines, model.scales, torch.Generator().manual_seed(seed))
         log_probabilities = model.sharpen(model.chains(descriptors))
         # Class probabilities, since torch's loss of class numbers is not deterministic on a GPU.
         targets = F.one_hot(labels, log_probabilities.shape[1]).to(log_probabilities)

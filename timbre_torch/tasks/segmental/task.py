@@ -93,9 +93,8 @@ class SegmentalTask(ClassifierTask):
 
     def collection(self, source: DataSource) -> DataSource:
         source = source._replace(cut=False, correct_octaves=False)  # a gesture is a whole file
-        source = source._replace(
-            classifies="gestures", groups=source.groups and self.splits_by_group
-        )
+        groups = source.groups and self.splits_by_group
+        source = source._replace(classifies="gestures", groups=groups)
         self.synthetic = source.root is None
         if not self.synthetic:
             return source

@@ -53,10 +53,10 @@ class TwoStageTraining:
             return
         model = self.model
         for name in DESCRIPTORS:
-            untrained = model.new_classifier(name).to(model.log_inverse_temperature)
+            classifier = model.new_classifier(name).to(model.log_inverse_temperature)
             labels = classes_of(model, self.notes, name)
-            fitted = fit_by_em(untrained, segments_of(model, self.notes, name), labels)
-            model.classifiers[name].load_state_dict(fitted.state_dict())
+            fit_by_em(classifier, segments_of(model, self.notes, name), labels)
+            model.classifiers[name].load_state_dict(classifier.state_dict())
         self._classifiers_current = True
 
 
@@ -74,8 +74,7 @@ def classes_of(model: CurveClassifier, notes: Notes, descriptor: str) -> Tensor:
     return torch.tensor(model.class_of[descriptor])[labels].to(model.log_inverse_temperature.device)
 
 
-def fit_by_em(classifier: HMMClassifier, sequences: Frames, labels: Tensor) -> HMMClassifier:
+def fit_by_em(classifier: HMMClassifier, sequences: Frames, labels: Tensor) -> None:
     """Train `classifier` in place. NaN is a missing value."""
     observed = sequences.values.isfinite()
     classifier.fit(*sequences, labels=labels, observed=observed, max_iterations=20, tolerance=1e-3)
-    return classifier

@@ -9,19 +9,14 @@ from torch.nn.utils.rnn import pad_sequence
 
 from timbre_torch.data.analysis import AnalysedNote, Notes
 from timbre_torch.data.cache import Features
-from timbre_torch.features import (
-    Harmonics,
-    PartialEnvelopes,
-    harmonics,
-    note_pitch,
-    partial_envelopes,
-)
+from timbre_torch.features import Harmonics, PartialEnvelopes, harmonics, partial_envelopes
 from timbre_torch.features.full_band import HOP_SECONDS, FullBand
+from timbre_torch.features.pitch.note import note_pitch
 from timbre_torch.models import SourceFilterModel
 from timbre_torch.models.sourcefilter.instrument import Example, measure_example
 from timbre_torch.models.sourcefilter.objective import Batch, Statistics, sufficient_statistics
 from timbre_torch.tasks.classification import labels_of
-from timbre_torch.tasks.scoring import by_length, move_to_model
+from timbre_torch.tasks.scoring import move_to_model, rows_by_length
 
 __all__: list[str] = []
 
@@ -101,12 +96,12 @@ def collate(notes: Notes, instruments: Sequence[str]) -> Batch:
 
 def batches(model: SourceFilterModel, notes: Notes) -> Iterator[Batch]:
     """The notes on the model's device, in batches of like length, read from the cache in turn."""
-    for rows in by_length(notes, model.source_db.device):
+    for rows in rows_by_length(notes, model.source_db.device):
         yield move_to_model(collate([notes[row] for row in rows], model.instruments), model)
 
 
 def statistics_of(model: SourceFilterModel, notes: Notes) -> Statistics:
     """The statistics of the notes, in their order."""
-    rows = [row for batch in by_length(notes, model.source_db.device) for row in batch]
+    rows = [row for batch in rows_by_length(notes, model.source_db.device) for row in batch]
     statistics = sufficient_statistics(model, batches(model, notes))
     return statistics.select(statistics.instrument.new_tensor(rows).argsort())

@@ -87,14 +87,9 @@ def candidate_resolutions(
     filter_octaves: float | None, smoothness: float | None
 ) -> list[Resolution]:
     """The resolutions that the given options leave open. The first suits single notes."""
-    candidates = (
-        Resolution(
-            own.filter_octaves if filter_octaves is None else filter_octaves,
-            own.smoothness if smoothness is None else smoothness,
-        )
-        for own in _RESOLUTIONS
-    )
-    return list(dict.fromkeys(candidates))
+    options = {"filter_octaves": filter_octaves, "smoothness": smoothness}
+    given = {name: value for name, value in options.items() if value is not None}
+    return list(dict.fromkeys(own._replace(**given) for own in _RESOLUTIONS))
 
 
 @torch.no_grad()

@@ -29,7 +29,8 @@ from timbre_torch.progress import print_status
 from timbre_torch.report import sourcefilter as report
 from timbre_torch.report.page import Outcome
 from timbre_torch.report.resynthesis import summarise_comparisons
-from timbre_torch.tasks.scoring import Numbered
+from timbre_torch.tasks.scoring import ScoringBatch
+from timbre_torch.tasks.sourcefilter import scoring
 from timbre_torch.tasks.sourcefilter.notes import (
     Envelopes,
     PlayableEnvelopes,
@@ -39,12 +40,6 @@ from timbre_torch.tasks.sourcefilter.notes import (
     statistics_of,
 )
 from timbre_torch.tasks.sourcefilter.resynthesis_metrics import compare_with_recordings
-from timbre_torch.tasks.sourcefilter.scoring import (
-    Scores,
-    best_resolution,
-    candidate_resolutions,
-    score,
-)
 from timbre_torch.tasks.task import Task, require_finite
 
 __all__ = ["SourceFilterTask"]
@@ -114,7 +109,7 @@ class SourceFilterTask(Task):
         self.save_hyperparameters()
         require_choice("model.mode", mode, epochs)
         require_choice("model.start", start, ("informed", "random"))
-        self.details = candidate_resolutions(filter_octaves, smoothness)
+        self.details = scoring.candidate_resolutions(filter_octaves, smoothness)
         filter_octaves, smoothness = self.details[0]
         require(smoothness >= 0, f"model.smoothness must not be negative, not {smoothness}")
         require(learning_rate > 0, f"model.learning_rate must be positive, not {learning_rate}")
@@ -207,17 +202,15 @@ class SourceFilterTask(Task):
         calibrate(self.model, batches(self.model, train), batches(self.model, validation))
         if self.playable:
             notes, names = [*train, *validation], self.model.instruments
-            by_instrument = (
-                subsample(_notes_of(name, notes), _MAX_PLAYABLE_NOTES) for name in names
-            )
+            by_instrument = (subsample(_notes_of(x, notes), _MAX_PLAYABLE_NOTES) for x in names)
             fit_playable(self.model, ([*map(example_of, own)] for own in by_instrument))
 
-    def test_step(self, batch: Numbered) -> None:
-        self.scores.add(batch.rows, *score(self.model, batch.inputs))
+    def test_step(self, batch: ScoringBatch) -> None:
+        self.scores.add(batch.rows, *scoring.score(self.model, batch.inputs))
 
     def on_test_epoch_end(self) -> None:
         self.tested, columns = self.scores.take(self.data.notes(self.data.split))
-        scores = Scores(*columns)
+        scores = scoring.Scores(*columns)
         self.results = {None: report.Result(scores.metrics())}
         for index in scores.instrument.unique().tolist():
             name, own = self.model.instruments[index], scores.of(index)
@@ -254,12 +247,11 @@ class SourceFilterTask(Task):
         are_cut = 2 * sum(item.note.cut_by is not None for item in notes) > len(notes)
         can_validate = len(self.data.notes("validation")) >= _MIN_VALIDATION_NOTES
         if are_cut and can_validate and len(self.details) > 1 and self.held_out is not None:
-            chosen = best_resolution(self.model, self.details, train, self.held_out)
+            chosen = scoring.best_resolution(self.model, self.details, train, self.held_out)
             if processes.rank() == 0:
                 width = f"model.filter_octaves={chosen.filter_octaves:.3g}"
-                print_status(
-                    f"the validation notes chose {width} and model.smoothness={chosen.smoothness}"
-                )
+                smoothness = f"model.smoothness={chosen.smoothness}"
+                print_status(f"the validation notes chose {width} and {smoothness}")
         self.smoothness = chosen.smoothness
         if chosen.filter_octaves != self.model.filter_octaves:
             self.model = self._build_model(filter_octaves=chosen.filter_octaves)
