@@ -28,7 +28,7 @@ from timbre_torch.features.pitch import hz_to_midi, midi_to_hz
 from timbre_torch.formats.midi_tune import read_tune
 from timbre_torch.models import InstrumentRecognizer, SourceFilterModel, track_pitch
 from timbre_torch.models.storage import load_as
-from timbre_torch.pipelines.playing.imitation import analyse_performance, play_performance
+from timbre_torch.pipelines.playing.imitation import extract_controls, play_performance
 from timbre_torch.pipelines.playing.tune import PlayOptions, key_range, play_note, play_tune
 from timbre_torch.tasks.sourcefilter.resynthesis_metrics import fade_out, retune, sample_cost
 
@@ -238,7 +238,7 @@ def imitation(folder: Path) -> None:
     paths = [min(each.glob("*.flac")) for each in sorted(corpora().glob("performances/bach10/*/"))]
     paths += sorted(corpora().glob("performances/ssvd/**/*.flac"))[:2]
     recordings = [audio.read(path, RATE)[0][: 8 * RATE] for path in paths]
-    takes = [analyse_performance(recording, RATE) for recording in recordings]
+    takes = [extract_controls(recording, RATE) for recording in recordings]
     models = {
         "philharmonia": default_model(folder, "philharmonia"),
         "shipped": pretrained("instruments"),

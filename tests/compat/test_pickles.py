@@ -12,7 +12,8 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
-from timbre_torch import features, inference, models
+import timbre_torch
+from timbre_torch import features, inference, models, tasks
 
 PICKLES = sorted((Path(__file__).parent / "releases").glob("*.pickle.xz"))
 RATE, NAMES = 16000, ["a", "b"]
@@ -119,6 +120,18 @@ CASES = {
         lambda model: model(torch.full((1, 4), 300.0), torch.ones(1, 4, 2)).square().mean(),
     ),
     "noise": (lambda: models.FilteredNoiseSynthesizer(), lambda model: model.hop),
+    "source-filter task": (lambda: tasks.SourceFilterTask(), lambda task: task.model.num_partials),
+    "segmental task": (
+        lambda: tasks.SegmentalTask(),
+        lambda task: (
+            classify(task.model),
+            task.collection(timbre_torch.data.NoteDataModule("notes").given).groups,
+        ),
+    ),
+    "recogniser task": (
+        lambda: tasks.RecognizerTask(members=1, width=4, rooms=3),
+        lambda task: (classify(task.model), task.extractor(training=True).rooms),
+    ),
 }
 
 

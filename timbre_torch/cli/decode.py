@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from timbre_torch.cli.arguments import SOUND_FILE, add_overwrite, parser_for
-from timbre_torch.errors import InputError
+from timbre_torch.errors import InputError, error_prefix
 from timbre_torch.files import check_output, read_bytes, write_atomically
 
 if TYPE_CHECKING:
@@ -32,10 +32,8 @@ def run(arguments: list[str]) -> None:
     from timbre_torch import audio
     from timbre_torch.models import EncodedSound
 
-    try:
+    with error_prefix(f"cannot decode {path}"):
         sound = EncodedSound.from_bytes(content)
-    except InputError as error:
-        raise InputError(f"cannot decode {path}: {error}") from error
     if output is None:
         print(_to_csv(sound), end="")
         return

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from timbre_torch.cli.arguments import add_output, parser_for
-from timbre_torch.errors import InputError, require
+from timbre_torch.errors import error_prefix, require
 from timbre_torch.files import check_output, write_atomically
 
 __all__: list[str] = []
@@ -30,7 +30,7 @@ def run(arguments: list[str]) -> None:
     from timbre_torch.models import EncodedSound
 
     waveform, sample_rate = audio.read(options.file)
-    try:
+    with error_prefix(f"cannot encode {options.file}"):
         sound = EncodedSound.encode(
             waveform - waveform.mean(),
             sample_rate,
@@ -39,8 +39,6 @@ def run(arguments: list[str]) -> None:
             target_rms=options.target_db,
             max_nodes=options.max_nodes,
         )
-    except InputError as error:
-        raise InputError(f"cannot encode {options.file}: {error}") from error
     write_atomically(options.output, content := sound.to_bytes())
     states, size = sound.model.states.shape
     kind = "mel bands" if sound.f0_hz is None else "harmonics"

@@ -140,10 +140,10 @@ def _play_like(
 ) -> "Tensor":
     from timbre_torch import audio
     from timbre_torch.features.pitch.spectra import RATE
-    from timbre_torch.pipelines.playing.imitation import analyse_performance, play_performance
+    from timbre_torch.pipelines.playing.imitation import extract_controls, play_performance
 
     recording, _ = audio.read(options.like, RATE)
-    performance = analyse_performance(recording.to(model.source_db.device), RATE)
+    performance = extract_controls(recording.to(model.source_db.device), RATE)
     has_notes = performance.onsets.any()
     require(has_notes, f"{options.like} has nothing to play: nothing in it has a pitch")
     if performance.warning:

@@ -11,6 +11,7 @@ __all__: list[str] = []
 # By the module that had it: each name, and the module that has it now, with any new name.
 # Only `models` still exists. The others are where pickles of earlier releases look for classes.
 MOVED_NAMES = {
+    "data.corpus": {"Corpus": "data.preparation"},
     "data.note": {"Note": "data.note_clip:NoteClip"},
     "data.sdif": {"PartialsFile": "data"},
     "features.pitch_track": {"PitchTrack": "features"},
@@ -48,8 +49,12 @@ MOVED_NAMES = {
         "_Layer": "models.recognizer.ensemble:_StackedLinear",
     },
     "models.segmental.description": {"Description": "pipelines", "Movement": "pipelines"},
+    "models.segmental.explanation": {"Explanation": "models"},
     "models.segmental.gestures": {"GestureClassifier": "compat.gesture_classifier"},
     "models.sourcefilter.typical_note": {"NoteCurves": "models"},
+    "tasks.recognizer.draws": {"PerformedDraws": "tasks.recognizer.sampling:EpochSampler"},
+    "tasks.segmental.variations": {"Examples": "tasks.segmental.end_to_end"},
+    "tasks.sourcefilter.detail": {"Detail": "tasks.sourcefilter.scoring:Resolution"},
 }
 
 # `load` and the tasks used to give the released class, and now give one of today's. By today's

@@ -1,9 +1,11 @@
-"""Resuming and evaluating the runs and Lightning checkpoints of earlier releases."""
+"""Resuming and evaluating the runs, checkpoints and pickled tasks of earlier releases."""
 
 from typing import Any
 
+from torch import nn
+
 from timbre_torch import models
-from timbre_torch.compat.model_files import upgrade_header
+from timbre_torch.compat.model_files import RELEASED_RECOGNIZER_OPTIONS, upgrade_header
 from timbre_torch.progress import print_status
 
 __all__: list[str] = []
@@ -72,3 +74,24 @@ def adapt_partials_task(task: Any, checkpoint: dict[str, Any]) -> None:
     """A checkpoint from before mending goes on without it."""
     if "mend" not in checkpoint.get("settings", task.model.settings):
         task.model.settings["mend"] = task.hparams["mend"] = False
+
+
+def restore_recognizer_task(task: Any, state: dict[str, Any]) -> None:
+    """The `__setstate__` of a task that may have been pickled with an `InstrumentRecognizer`."""
+    nn.Module.__setstate__(task, state)
+    if "_training" not in state:
+        trained, settings = task.model, task.model.settings
+        task.hparams.update({key: settings[key] for key in RELEASED_RECOGNIZER_OPTIONS})
+        task._architecture = {key: settings[key] for key in ("members", "width")}
+        task._configure()
+        task.model = trained
+
+
+def restore_segmental_task(task: Any, state: dict[str, Any]) -> None:
+    """The `__setstate__` of a task that may have been pickled with a `GestureClassifier`."""
+    nn.Module.__setstate__(task, state)
+    if "splits_by_group" not in state:
+        trained, task.splits_by_group = task.model, state["_knows_groups"]
+        name, arguments = upgrade_header("GestureClassifier", trained.settings)
+        task.model = getattr(models, name)(**arguments)
+        task.model.load_state_dict(trained.state_dict(), assign=True)

@@ -22,8 +22,7 @@ from timbre_torch.models.ism.layer import InterpolatingStateLayer
 from timbre_torch.models.ism.model import InterpolatingStateModel
 from timbre_torch.models.partials.tracker import GreedyTracker, PartialTracker
 from timbre_torch.models.recognizer.recognizer import NoteRecognizer, Recognition
-from timbre_torch.models.segmental.classifier import SegmentalClassifier
-from timbre_torch.models.segmental.explanation import Explanation
+from timbre_torch.models.segmental.classifier import Explanation, SegmentalClassifier
 from timbre_torch.models.segmental.model import SegmentalModel
 from timbre_torch.models.segmental.two_stage import TwoStageClassifier
 from timbre_torch.models.sourcefilter.fitting import fit_source_filter

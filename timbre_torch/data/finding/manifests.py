@@ -9,7 +9,7 @@ from unicodedata import normalize
 
 from timbre_torch.data.finding.names import parse_filename
 from timbre_torch.data.note_clip import SPLIT_NAMES, NoteClip
-from timbre_torch.errors import InputError, require, unknown_name
+from timbre_torch.errors import InputError, error_prefix, require, unknown_name
 from timbre_torch.files import PathLike
 from timbre_torch.formats.note_names import parse_dynamic, parse_pitch
 from timbre_torch.formats.note_table import NO_VALUE, parse_midi, parse_times
@@ -49,14 +49,12 @@ def read_manifest(path: PathLike) -> list[NoteClip]:
     notes: dict[tuple[Path, float | None, float | None], tuple[int, NoteClip]] = {}
     spellings: dict[str, str] = {}
     for line, cells in rows:
-        try:
+        with error_prefix(f"{path}, line {line}"):
             note = _parse_row(folder, cells)
             instrument = spellings.setdefault(note.instrument.casefold(), note.instrument)
             note = replace(note, instrument=instrument)
             first_line, first = notes.setdefault((note.path, note.start, note.end), (line, note))
             require(note == first, f"line {first_line} lists '{note.title}' with other values")
-        except InputError as error:
-            raise InputError(f"{path}, line {line}: {error}") from error
     return [note for _, note in notes.values()]
 
 
@@ -124,10 +122,8 @@ def _read_tinysol(root: Path) -> list[NoteClip] | None:
 
     notes = []
     for line, cells in rows:
-        try:
+        with error_prefix(f"{table}, line {line}"):
             midi, dynamic = parse_pitch(cells["pitch id"]), parse_dynamic(cells["dynamics"])
-        except InputError as error:
-            raise InputError(f"{table}, line {line}: {error}") from error
         name = (audio.relative_to(root) / cells["path"]).as_posix()
         instrument = _common_name(cells["instrument (in full)"])
         notes.append(NoteClip(audio / cells["path"], name, instrument, midi, dynamic))

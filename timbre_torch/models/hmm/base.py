@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from timbre_torch.arguments import as_count
-from timbre_torch.compat.pickles import restore_hmm
+from timbre_torch.compat.model_files import restore_hmm
 from timbre_torch.errors import InputError, require
 from timbre_torch.inference import hmm_log_likelihood, hmm_posteriors, hmm_viterbi
 from timbre_torch.inference.logspace import logsumexp, sample_categorical

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from timbre_torch.arguments import ArrayLike, as_integers, shape_error, to_builtin
-from timbre_torch.compat.pickles import restore_bank
+from timbre_torch.compat.model_files import restore_bank
 from timbre_torch.errors import require, unknown_name
 from timbre_torch.features import Frames
 from timbre_torch.models.ism.interpolation import interpolate, marks_to_weights, nodes_to_marks

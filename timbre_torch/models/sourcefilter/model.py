@@ -23,7 +23,7 @@ from timbre_torch.arguments import (
     unwrap_numpy_scalars,
 )
 from timbre_torch.audio.mixed_precision import without_autocast
-from timbre_torch.compat.pickles import restore_source_filter
+from timbre_torch.compat.model_files import restore_source_filter
 from timbre_torch.errors import require, require_choice, require_non_negative
 from timbre_torch.features import Harmonics, PartialEnvelopes, harmonics, note_pitch
 from timbre_torch.features.batches import check_batch

@@ -21,7 +21,7 @@ _DYNAMIC_PER_DB = 1 / 40
 _RANGE_DB = 60  # under the loudest frame
 
 
-class Performance(NamedTuple):
+class PerformanceControls(NamedTuple):
     """A recording's pitch, level and onsets every 10 ms: (time,) each."""
 
     midi: Tensor
@@ -32,7 +32,7 @@ class Performance(NamedTuple):
     seconds: float
     warning: str | None
 
-    def transpose(self, semitones: float) -> "Performance":
+    def transpose(self, semitones: float) -> "PerformanceControls":
         """The same, that much higher."""
         return self._replace(midi=self.midi + semitones)
 
@@ -42,7 +42,7 @@ class Performance(NamedTuple):
 
 
 @torch.no_grad()
-def analyse_performance(waveform: Tensor, sample_rate: int) -> Performance:
+def extract_controls(waveform: Tensor, sample_rate: int) -> PerformanceControls:
     """The curves and onsets of a solo recording (samples,)."""
     batch, counts = prepare_batch(waveform, sample_rate, None)
     evidence = analyse_frames(batch, counts)
@@ -63,14 +63,14 @@ def analyse_performance(waveform: Tensor, sample_rate: int) -> Performance:
     onsets = entries | (onsets & (since_entry > _SAME_ONSET_FRAMES))
     level_db = 10 * (2 * power * gate.square()).log10()
     midi = evidence.midi[0, _nearest_true(pitched)]
-    return Performance(midi, level_db, onsets, len(waveform) / sample_rate, warning)
+    return PerformanceControls(midi, level_db, onsets, len(waveform) / sample_rate, warning)
 
 
 @torch.no_grad()
 def play_performance(
     model: SourceFilterModel,
     name: str,
-    performance: Performance,
+    performance: PerformanceControls,
     dynamic: float | None,
     rate: int,
     options: PlayOptions,

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from timbre_torch.compat.model_files import RELEASED_RECOGNIZER_OPTIONS, is_superseded_recognizer
-from timbre_torch.compat.runs import adapt_recognizer_task
+from timbre_torch.compat.runs import adapt_recognizer_task, restore_recognizer_task
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import Batches, epoch_generator
 from timbre_torch.errors import require, require_positive
@@ -46,6 +46,7 @@ class RecognizerTask(ClassifierTask):
 
     model: NoteRecognizer
     architecture = NoteRecognizer
+    __setstate__ = restore_recognizer_task
 
     def __init__(
         self,

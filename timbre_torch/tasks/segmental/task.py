@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from timbre_torch import processes
-from timbre_torch.compat.runs import adapt_segmental_task
+from timbre_torch.compat.runs import adapt_segmental_task, restore_segmental_task
 from timbre_torch.data.analysis import Notes
 from timbre_torch.data.batching import Batches, epoch_generator
 from timbre_torch.data.cache import FeatureCache
@@ -55,6 +55,7 @@ class SegmentalTask(ClassifierTask):
     """
 
     model: SegmentalClassifier | TwoStageClassifier
+    __setstate__ = restore_segmental_task
 
     def __init__(
         self,
