@@ -10,9 +10,12 @@ import statistics
 import tempfile
 from pathlib import Path
 
+import soundfile
+
 from benchmarks.command import corpora, measure
 
-_RECORDINGS = "sounds/sax-phrase-short.wav", "performances/bach10/violin/piece01.flac"
+_RECORDING = "performances/bach10/violin/piece01.flac"
+_SECONDS = 3, 13, 25  # from its start. 13 is just too long for the tensor code, so the worst case
 _TARGETS = {"notes": 2, "describe": 2, "track": 5}  # the most that a first run takes, in later ones
 _REPEATS = 3
 
@@ -30,15 +33,17 @@ def first_and_later(command: str, recording: Path) -> tuple[float, float]:
 
 
 def main() -> None:
-    """Print a row for each command on a recording of 3 s and on one of 25 s."""
-    recordings = [corpora() / name for name in _RECORDINGS]
-    measure("describe", recordings[0])  # so that no row pays for Python's bytecode or a cold disk
-    print("| command | recording | first (s) | later (s) | ratio | target |\n" + "|---" * 6 + "|")
-    for recording in recordings:
-        for command, target in _TARGETS.items():
-            first, later = first_and_later(command, recording)
-            times = f"{first:.1f} | {later:.1f} | {first / later:.1f}"
-            print(f"| {command} | {recording.name} | {times} | {target} |", flush=True)
+    """Print a row for each command and each length of recording."""
+    samples, rate = soundfile.read(corpora() / _RECORDING)
+    measure("describe", corpora() / _RECORDING)  # so that no row pays for bytecode or a cold disk
+    print("| command | seconds | first (s) | later (s) | ratio | target |\n" + "|---" * 6 + "|")
+    for seconds in _SECONDS:
+        with tempfile.TemporaryDirectory() as folder:
+            soundfile.write(recording := Path(folder, "solo.wav"), samples[: seconds * rate], rate)
+            for command, target in _TARGETS.items():
+                first, later = first_and_later(command, recording)
+                times = f"{first:.1f} | {later:.1f} | {first / later:.2f}"
+                print(f"| {command} | {seconds} | {times} | {target} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -45,6 +45,10 @@ def fits(model):
     return model(FRAMES) > before
 
 
+def splits_by_group(task):
+    return task.collection(timbre_torch.data.NoteDataModule("notes").given).groups
+
+
 def playable():
     model = models.SourceFilterModel(["a"], num_partials=4)
     models.fit_instrument(model, "a", torch.stack([TONE, TONE.flip(0)]), RATE)
@@ -123,10 +127,7 @@ CASES = {
     "source-filter task": (lambda: tasks.SourceFilterTask(), lambda task: task.model.num_partials),
     "segmental task": (
         lambda: tasks.SegmentalTask(),
-        lambda task: (
-            classify(task.model),
-            task.collection(timbre_torch.data.NoteDataModule("notes").given).groups,
-        ),
+        lambda task: (classify(task.model), splits_by_group(task)),
     ),
     "recogniser task": (
         lambda: tasks.RecognizerTask(members=1, width=4, rooms=3),

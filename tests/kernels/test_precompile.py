@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from timbre_torch import audio
+from timbre_torch.inference import operators
 from timbre_torch.kernels.cpu import precompile, sinusoids
 
 COMMAND = """
@@ -32,7 +33,7 @@ assert all(len(kernel.signatures) == 1 for kernel in for_child | meanwhile)
 def test_the_child_compiles_for_the_types_that_the_command_passes(command, tmp_path):
     phase = 2 * torch.pi * 220 * torch.arange(16000) / 16000
     tone = sum((k * phase).sin() / k for k in range(1, 6)) * torch.hann_window(16000)
-    audio.write(tmp_path / "a.wav", 0.2 * tone, 16000)
+    audio.write(tmp_path / "a.wav", 0.2 * tone.repeat(13), 16000)  # a brief one needs no kernels
     line = [sys.executable, "-c", COMMAND, *command, "a.wav"]
     places = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "PYTHONPATH": os.pathsep.join(sys.path)}
     options = {"env": os.environ | places, "cwd": tmp_path, "capture_output": True, "text": True}
@@ -53,3 +54,16 @@ def test_a_kernel_still_compiles_if_its_process_fails(executable, monkeypatch):
     precompile.start.__wrapped__("unknown to the child")
     precompile.compile_all(calls)
     assert kernel.signatures
+
+
+@pytest.mark.parametrize("command", ["notes", "describe"])
+def test_a_brief_sound_gets_the_same_answer_with_no_kernel(
+    command, cli, tmp_path, monkeypatch
+):
+    phase = 2 * torch.pi * (220 * 2 ** (torch.arange(16000) // 8000 / 6)).cumsum(0) / 16000
+    audio.write(path := tmp_path / "a.wav", 0.2 * (phase.sin() + (2 * phase).sin() / 2), 16000)
+    with monkeypatch.context() as patch:
+        patch.setattr(operators, "_BRIEF_SECONDS", 0)
+        by_kernels = cli(command, path).out
+    monkeypatch.setitem(operators._TWINS, "cpu", "no such module")
+    assert cli(command, path).out == by_kernels and "B3" in by_kernels

@@ -1,8 +1,8 @@
 """`timbre-torch classify`, and what it shares with `identify`."""
 
 import argparse
-import contextlib
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 __all__: list[str] = []
 
 _BAR_FROM = 20  # files
-_BRIEF_SECONDS = 5  # of a sound: loading the compiled kernels would take longer than it does
 
 
 def run(arguments: list[str]) -> None:
@@ -88,7 +87,7 @@ def _identify_files(
     """Each file's name with its result or its fault, in the order given."""
     from timbre_torch.data.analysis import extract_features
     from timbre_torch.data.note_clip import NoteClip
-    from timbre_torch.inference.hmm.passes import use_tensor_code
+    from timbre_torch.inference.operators import tensor_code_if_brief
     from timbre_torch.pipelines import identify
     from timbre_torch.progress import progress_bar
 
@@ -96,8 +95,7 @@ def _identify_files(
     few = len(notes) < _BAR_FROM
 
     def extractor(waveform: Any, sample_rate: int, lengths: Any, hint_hz: Any) -> Any:
-        is_brief = few and waveform.shape[1] < _BRIEF_SECONDS * sample_rate
-        with use_tensor_code() if is_brief else contextlib.nullcontext():
+        with tensor_code_if_brief(waveform.shape[1] / sample_rate if few else math.inf):
             return identify(waveform, sample_rate, lengths, model=model, one_note=options.one_note)
 
     results: dict[NoteClip, Any] = {}

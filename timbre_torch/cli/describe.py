@@ -34,18 +34,20 @@ def run(arguments: list[str]) -> None:
 def _describe(options: argparse.Namespace) -> None:
     from timbre_torch import audio
     from timbre_torch.formats.note_table import label_track
+    from timbre_torch.inference.operators import tensor_code_if_brief
     from timbre_torch.pipelines import describe
     from timbre_torch.pipelines.description.played_notes import analyse_performance
     from timbre_torch.progress import warn
     from timbre_torch.report.playing_style import json_record, report_movements, report_notes
 
-    sound = audio.read(options.file)
-    played = analyse_performance(*sound)
+    waveform, rate = audio.read(options.file)
+    with tensor_code_if_brief(len(waveform) / rate):
+        played = analyse_performance(waveform, rate)
+        by_movement = options.movements or not played.notes
+        needs_movements = by_movement or options.json or len(played.notes) == 1
+        description = describe(waveform, rate) if needs_movements else None
     if played.warning:
         warn(f"{options.file} {played.warning}")
-    by_movement = options.movements or not played.notes
-    needs_movements = by_movement or options.json or len(played.notes) == 1
-    description = describe(*sound) if needs_movements else None
     if description and by_movement:
         summary, labels = report_movements(played.notes, description)
     else:

@@ -29,7 +29,7 @@ def run(arguments: list[str]) -> None:
     shared.add_device(parser)
     shared.add_overwrite(parser)
     options = parser.parse_args(arguments)
-    names = shared.named_sounds(options.files)
+    names = options.files = shared.named_sounds(options.files)
     plots = _plot_paths(options, names)
     if (path := options.output) is not None:
         require(len(names) == 1, f"-o takes the notes of one sound, not {len(names)}. Use --json")
@@ -72,12 +72,14 @@ def _transcribe(
 ) -> None:
     from timbre_torch import audio
     from timbre_torch.features.pitch.spectra import RATE
+    from timbre_torch.inference.operators import tensor_code_if_brief
     from timbre_torch.pipelines.transcription.note_finder import transcribe
     from timbre_torch.progress import warn
     from timbre_torch.report.notes import note_lines, note_record, notes_file
 
     waveform, _ = audio.read(name, RATE)
-    ((notes, warning, _),) = transcribe(waveform.to(device), RATE)
+    with tensor_code_if_brief(len(options.files) * len(waveform) / RATE):
+        ((notes, warning, _),) = transcribe(waveform.to(device), RATE)
     if not notes:
         warning = "has no notes: nothing in it has a pitch"
     if warning:

@@ -1,8 +1,10 @@
 """What all dynamic programs share: their operators, and the choice of a twin for the device."""
 
+import contextlib
+import contextvars
 import functools
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -14,6 +16,8 @@ from timbre_torch.errors import InputError
 __all__: list[str] = []
 
 _TWINS = {"cpu": "cpu", "cuda": "gpu"}
+_BRIEF_SECONDS = 12  # the tensor code is done with these before the kernels have loaded
+_is_brief = contextvars.ContextVar("is_brief", default=False)
 _module = functools.cache(importlib.import_module)
 
 
@@ -77,8 +81,18 @@ def is_eager(tensors: list[Tensor]) -> bool:
 
 def fastest_twin(package: str | None, device: torch.device) -> Any:
     """The module of `package` that is fastest on `device`: `cpu`, `gpu` or else `plain`."""
-    name = "plain" if in_transform() else _TWINS.get(device.type, "plain")
+    name = "plain" if in_transform() or _is_brief.get() else _TWINS.get(device.type, "plain")
     return _module(f"{package}.{name}")
+
+
+@contextlib.contextmanager
+def tensor_code_if_brief(seconds: float) -> Iterator[None]:
+    """Use the tensor code in this thread, if a process has only so many `seconds` of sound."""
+    token = _is_brief.set(seconds < _BRIEF_SECONDS)
+    try:
+        yield
+    finally:
+        _is_brief.reset(token)
 
 
 def in_transform() -> bool:

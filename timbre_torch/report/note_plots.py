@@ -13,6 +13,7 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
+from timbre_torch.data.messages import plural
 from timbre_torch.features.curves import FRAME_RATE as CURVE_RATE
 from timbre_torch.features.pitch import spectra
 from timbre_torch.features.pitch.spectra import FIRST_PITCH_BIN, FRAME_RATE, NUM_BINS
@@ -57,7 +58,7 @@ def notes_picture(waveform: Tensor, notes: Sequence[NoteEvent], title: str) -> P
             _draw_boxes(axes, [(n, key) for n, key in keyed if n.end > start and n.start < end])
             axes.set_yticks(ticks, [pitch_name(key) for key in ticks])
             axes.set(xlim=(start, end), ylim=(low, high))
-        panels[0].set_title(f"{title}: {len(notes)} notes. Fainter ones are less sure")
+        panels[0].set_title(f"{title}: {plural(len(notes), 'note')}. Fainter ones are less sure")
         panels[-1].set_xlabel("seconds")
         return picture(figure, f"The notes of {title}")
 

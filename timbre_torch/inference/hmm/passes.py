@@ -1,8 +1,5 @@
 """The HMM's passes on the fastest twin for the device, and the likelihood's analytic gradient."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -22,22 +19,10 @@ from timbre_torch.inference.operators import (
 
 __all__: list[str] = []
 
-_tensor_code_only = contextvars.ContextVar("tensor_code_only", default=False)
-
-
-@contextlib.contextmanager
-def use_tensor_code() -> Iterator[None]:
-    """Use the tensor code in this thread, for a job that takes less time than loading kernels."""
-    token = _tensor_code_only.set(True)
-    try:
-        yield
-    finally:
-        _tensor_code_only.reset(token)
-
 
 def twin(device: torch.device) -> Any:
     """The module whose passes are the fastest on `device`."""
-    return plain if _tensor_code_only.get() else fastest_twin(__package__, device)
+    return fastest_twin(__package__, device)
 
 
 def _forward_shapes(chain: list[Tensor], best: bool, keep: bool) -> tuple[Tensor, Tensor]:

@@ -48,11 +48,12 @@ def _transcription() -> tuple[Calls, Calls]:
     forward_pass, expectations = (sequence, _F64[2], _F64[2]), (*[_F64[2]] * 5, _F32[3])
     for_child = {
         viterbi.viterbi: (batch, _I64[1], *room, _F64[1], _I64[2], _F32[3]),
-        segmental.backtrace: (*forward_pass, _I64[1], _I64[1], _F64[2]),
+        viterbi.two_states: (batch, _I64[1], _F64[1], _I64[2]),
     }
     return for_child, {
         segmental.forward: (sequence, True, _F64[2], _F64[2], _F64[2], _F64[2]),
         segmental.smooth: (*forward_pass, expectations, _F64[2]),
+        segmental.backtrace: (*forward_pass, _I64[1], _I64[1], _F64[2]),
     }
 
 
