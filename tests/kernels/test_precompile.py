@@ -57,9 +57,7 @@ def test_a_kernel_still_compiles_if_its_process_fails(executable, monkeypatch):
 
 
 @pytest.mark.parametrize("command", ["notes", "describe"])
-def test_a_brief_sound_gets_the_same_answer_with_no_kernel(
-    command, cli, tmp_path, monkeypatch
-):
+def test_a_brief_sound_gets_the_same_answer_with_no_kernel(command, cli, tmp_path, monkeypatch):
     phase = 2 * torch.pi * (220 * 2 ** (torch.arange(16000) // 8000 / 6)).cumsum(0) / 16000
     audio.write(path := tmp_path / "a.wav", 0.2 * (phase.sin() + (2 * phase).sin() / 2), 16000)
     with monkeypatch.context() as patch:

@@ -35,7 +35,7 @@ def run(arguments: list[str]) -> None:
     shared.check_sound_output(options.output, options)
 
     from timbre_torch import audio
-    from timbre_torch.pipelines.tracking.analysis import resynthesise
+    from timbre_torch.pipelines.tracking import resynthesise
     from timbre_torch.progress import warn
 
     partials, noise, seconds = _read(options)

@@ -54,7 +54,7 @@ def _track(options: argparse.Namespace) -> None:
     from timbre_torch.formats.partials_table import write_partials_table
     from timbre_torch.models.storage import load_as
     from timbre_torch.models.synthesis.additive import MAX_FADE_SECONDS
-    from timbre_torch.pipelines.tracking.analysis import decompose
+    from timbre_torch.pipelines.tracking import decompose
     from timbre_torch.progress import warn
 
     tracker = models.GreedyTracker() if options.greedy else models.PartialTracker()

@@ -21,8 +21,8 @@ from timbre_torch.models import (
     Recognition,
     SourceFilterModel,
 )
-from timbre_torch.models.recognizer.ensemble import Ensemble
 from timbre_torch.models.recognizer.frame_features import partial_features
+from timbre_torch.models.recognizer.recognizer import Ensemble
 from timbre_torch.models.settings import rebuild, settings_of
 
 __all__ = ["InstrumentRecognizer"]

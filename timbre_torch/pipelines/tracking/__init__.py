@@ -1,1 +1,0 @@
-"""From a sound to its partials: peaks, links, selection and refinement."""
