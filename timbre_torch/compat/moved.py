@@ -45,8 +45,8 @@ MOVED_NAMES = {
         "Recognition": "models",
     },
     "models.recognizer.network": {
-        "Committee": "models.recognizer.ensemble:Ensemble",
-        "_Layer": "models.recognizer.ensemble:_StackedLinear",
+        "Committee": "models.recognizer.recognizer:Ensemble",
+        "_Layer": "models.recognizer.recognizer:_StackedLinear",
     },
     "models.segmental.description": {"Description": "pipelines", "Movement": "pipelines"},
     "models.segmental.explanation": {"Explanation": "models"},
